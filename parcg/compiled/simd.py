@@ -1,0 +1,189 @@
+"""Short vectors of doubles for kernels that the compiler does not vectorise well by itself.
+
+LLVM maps them onto whatever the processor has. A width is given as a tuple of that length, because Numba knows a
+tuple's length when it compiles. Arrays may be float32 or float64; arithmetic is always in float64. Indices are flat
+and unchecked.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+_DOUBLE, _INT32 = ir.DoubleType(), ir.IntType(32)
+
+
+class Lanes(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Lanes({width})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(_DOUBLE, lanes.width))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+
+
+def _read(builder: Any, address: Any, element: Any, width: int) -> Any:
+    stored = ir.VectorType(element, width)
+    value = builder.load(builder.bitcast(address, stored.as_pointer()), align=4, typ=stored)
+    return value if element == _DOUBLE else builder.fpext(value, ir.VectorType(_DOUBLE, width))
+
+
+def _zeros(width: int) -> Any:
+    return ir.VectorType(_DOUBLE, width)([0.0] * width)
+
+
+def _repeat_lane(builder: Any, vector: Any, lane: int) -> Any:
+    width = vector.type.count
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, width)([lane] * width))
+
+
+def _sum_lanes(builder: Any, vector: Any) -> Any:
+    terms = [builder.extract_element(vector, _INT32(lane)) for lane in range(vector.type.count)]
+    while len(terms) > 1:
+        terms = [*terms[2:], builder.fadd(terms[0], terms[1])]
+    return terms[0]
+
+
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+
+@intrinsic
+def zeros(_: Any, width: Any) -> Any:
+    return Lanes(len(width))(width), lambda context, builder, signature, args: _zeros(len(width))
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any, width: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args)
+        return _read(builder, address, context.get_data_type(array.dtype), len(width))
+
+    return Lanes(len(width))(array, index, width), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        stored = ir.VectorType(context.get_data_type(array.dtype), lanes.width)
+        value = args[2] if array.dtype == types.float64 else builder.fptrunc(args[2], stored)
+        builder.store(value, builder.bitcast(_address(context, builder, signature, args), stored.as_pointer()), align=4)
+
+    return types.void(array, index, lanes), emit
+
+
+@intrinsic
+def lane_sum(_: Any, lanes: Any) -> Any:
+    return types.float64(lanes), lambda context, builder, signature, args: _sum_lanes(builder, args[0])
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for array[index] to be brought into the second-level cache. An index past the end is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
+
+    return types.void(array, index), emit
+
+
+@intrinsic
+def fused_multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c for scalars, rounded once."""
+    double = types.float64
+    return double(double, double, double), lambda context, builder, signature, args: builder.fma(*args)
+
+
+def _define_operator(python_operator: Any, instruction: str) -> None:
+    @intrinsic
+    def lanewise(_: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args, flags=["contract"])
+
+        return a(a, b), emit
+
+    @overload(python_operator)
+    def for_lanes(a, b):  # type: ignore[no-untyped-def]  # Numba compares this signature with the lambda's
+        return (lambda a, b: lanewise(a, b)) if isinstance(a, Lanes) and a == b else None  # type: ignore
+
+
+for _operator, _instruction in ((operator.add, "fadd"), (operator.iadd, "fadd"), (operator.mul, "fmul")):
+    _define_operator(_operator, _instruction)
+
+
+# A tile is a small square matrix: a tuple of its rows.
+
+
+def _tile_type(width: int) -> Any:
+    return types.UniTuple(Lanes(width), width)
+
+
+@intrinsic
+def zero_tile(_: Any, width: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, [_zeros(len(width))] * len(width))
+
+    return _tile_type(len(width))(width), emit
+
+
+@intrinsic
+def load_tile(_: Any, array: Any, index: Any, width: Any) -> Any:
+    """The tile stored row by row at array[index]. Reads up to two entries past it, which the array must have."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        size, element = len(width), context.get_data_type(array.dtype)
+        address, wanted = _address(context, builder, signature, args), ir.VectorType(_INT32, size)(list(range(size)))
+        whole_register = 1 << (size - 1).bit_length()
+        rows = [_read(builder, builder.gep(address, [_INT32(r * size)]), element, whole_register) for r in range(size)]
+        return cgutils.pack_array(builder, [builder.shuffle_vector(row, row, wanted) for row in rows])
+
+    return _tile_type(len(width))(array, index, width), emit
+
+
+@intrinsic
+def add_scaled_columns(_: Any, total: Any, tile: Any, lanes: Any) -> Any:
+    """total + tile·diag(lanes). Its `row_sums` are a sum of tile·lanes products."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(cgutils.unpack_tuple(builder, args[0]), cgutils.unpack_tuple(builder, args[1]), strict=True)
+        return cgutils.pack_array(builder, [_multiply_add(builder, row, args[2], sum_) for sum_, row in pairs])
+
+    return total(total, tile, lanes), emit
+
+
+@intrinsic
+def row_sums(_: Any, tile: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sums = _zeros(len(tile))
+        for lane, row in enumerate(cgutils.unpack_tuple(builder, args[0])):
+            sums = builder.insert_element(sums, _sum_lanes(builder, row), _INT32(lane))
+        return sums
+
+    return tile.dtype(tile), emit
+
+
+@intrinsic
+def add_transposed_product(_: Any, total: Any, tile: Any, lanes: Any) -> Any:
+    """total + tileᵀ·lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = args[0]
+        for lane, row in enumerate(cgutils.unpack_tuple(builder, args[1])):
+            result = _multiply_add(builder, row, _repeat_lane(builder, args[2], lane), result)
+        return result
+
+    return total(total, tile, lanes), emit

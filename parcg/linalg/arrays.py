@@ -1,0 +1,60 @@
+"""Local arrays: allocating, checking and summing them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from parcg.compiled import sweep
+from parcg.errors import InputError
+from parcg.linalg.storage.triangle import aligned_zeros
+from parcg.parallel.team import Team
+
+
+def work_vectors(size: int, count: int, dtype: type = np.float64) -> list[np.ndarray]:
+    """Zero vectors, aligned and staggered so that a pass over all of them does not fight over the same cache sets."""
+    stride = size + -size % 512 + 48
+    block = aligned_zeros(stride * count, dtype)
+    return [block[k * stride : k * stride + size] for k in range(count)]
+
+
+def real_array(values: Any, name: str) -> np.ndarray:
+    """`values` as float64, without a copy where it is that already."""
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} is complex, and parcg solves real systems only.")
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be an array of real numbers, not {type(values).__name__} of {array.dtype}.")
+    return array.astype(np.float64, copy=False)
+
+
+def require_finite(values: np.ndarray, name: str, first_row: int) -> None:
+    if not np.isfinite(values).all():
+        place = np.argwhere(~np.isfinite(values))[0]
+        raise InputError(
+            f"{name} has the value {values[tuple(place)]} in row {first_row + place[0]} (counting from 0). "
+            "Every value must be finite: look for a division by zero or an unset entry where it was made."
+        )
+
+
+def norm(team: Team, values: np.ndarray) -> float:
+    """The 2-norm over all ranks, free of overflow and underflow. Collective."""
+    squares = team.sum(local_dot(values, values))
+    if 1e-280 < squares < 1e280 or math.isnan(squares):
+        return math.sqrt(squares)
+    largest = team.max(float(np.abs(values).max(initial=0.0)))
+    if largest in (0.0, math.inf):
+        return largest
+    scaled = values / largest
+    return largest * math.sqrt(team.sum(local_dot(scaled, scaled)))
+
+
+@sweep
+def local_dot(x: np.ndarray, y: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total

@@ -1,0 +1,81 @@
+"""A rank's rows as SciPy CSR with global column numbers: the form in which matrices arrive and move between ranks."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from parcg.errors import InputError
+from parcg.linalg.arrays import real_array
+from parcg.parallel.exchange import exchange, route
+from parcg.parallel.ownership import Ownership
+
+
+def as_rows(matrix: Any, name: str = "The matrix") -> sparse.csr_array:
+    """Any real sparse or dense 2-D array as float64 CSR, sorted and with repeats summed. Never changes its argument."""
+    if not sparse.issparse(matrix):
+        matrix = real_array(matrix, name)
+    if matrix.ndim != 2:
+        raise InputError(f"{name} must have two dimensions, but has the shape {matrix.shape}.")
+    if matrix.dtype.kind == "c":
+        raise InputError(f"{name} is complex, and parcg solves real systems only.")
+    try:
+        if sparse.issparse(matrix) and matrix.format == "coo" and matrix.dtype != np.float64:
+            matrix = sparse.coo_array((matrix.data.astype(np.float64), (matrix.row, matrix.col)), shape=matrix.shape)
+        elif sparse.issparse(matrix) and matrix.format == "csc":
+            sparse.csc_array(matrix).check_format()  # SciPy converts without looking
+        rows = sparse.csr_array(matrix, dtype=np.float64)
+        rows.check_format()
+    except ValueError as error:
+        raise InputError(f"{name} is not a valid sparse matrix: {error}.") from None
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    return rows
+
+
+def rows_from_triples(ownership: Ownership, i: np.ndarray, j: np.ndarray, values: np.ndarray) -> sparse.csr_array:
+    """Sum every rank's (row, column, value) triples at the rows' owners. Indices must be in range. Collective."""
+    size, first = ownership.global_size, ownership.owned.start
+    index = np.int32 if size < 2**31 else np.int64
+    i, j, values = i.astype(index, copy=False), j.astype(index, copy=False), values.astype(np.float64, copy=False)
+    if ownership.team.size > 1:
+        away = np.flatnonzero((i < first) | (i >= ownership.owned.stop))
+        arrived = route(ownership.team, ownership.owner_of(i[away]), i[away], j[away], values[away])
+        if len(away) or len(arrived[0]):
+            stays = np.ones(len(i), np.bool_)
+            stays[away] = False
+            i, j, values = (np.concatenate([own[stays], new]) for own, new in zip((i, j, values), arrived, strict=True))
+    return sparse.csr_array((values, (i - index(first), j)), shape=(ownership.local_size, size))
+
+
+def move_rows(rows: sparse.csr_array, source: Ownership, target: Ownership) -> sparse.csr_array:
+    """This rank's rows under `target`. Collective."""
+    outgoing = {}
+    for rank, part in source.overlaps(target).items():
+        pointers = rows.indptr[part.start : part.stop + 1]
+        entries = slice(pointers[0], pointers[-1])
+        outgoing[rank] = [np.diff(pointers), rows.indices[entries], rows.data[entries]]
+    return stack_rows(list(exchange(source.team, outgoing).values()), rows.shape[1])
+
+
+def stack_rows(parts: list[list[np.ndarray]], width: int) -> sparse.csr_array:
+    """Join parts of the form [row lengths, columns, values]."""
+    index = np.int32 if max(width, sum(len(part[1]) for part in parts)) < 2**31 else np.int64
+    lengths, columns, values = (
+        np.concatenate([np.zeros(0, dtype), *(part[k] for part in parts)], dtype=dtype)
+        for k, dtype in enumerate((index, index, np.float64))
+    )
+    pointers = np.zeros(len(lengths) + 1, index)
+    np.cumsum(lengths, out=pointers[1:])
+    return sparse.csr_array((values, columns, pointers), shape=(len(lengths), width))
+
+
+def balance_rows(rows: sparse.csr_array, source: Ownership) -> sparse.csr_array:
+    """Move rows so that every rank has a contiguous range with about as many nonzeros. Collective."""
+    team = source.team
+    before, total = team.sum_before(rows.nnz), team.sum(int(rows.nnz))
+    shares = np.array([total * rank // team.size for rank in range(team.size + 1)])
+    starts = team.sum(np.searchsorted(rows.indptr[:-1], shares - before).astype(np.int64))
+    starts[-1] = source.global_size
+    return rows if np.array_equal(starts, source.starts) else move_rows(rows, source, Ownership(team, starts))

@@ -1,0 +1,73 @@
+"""The distributed vector."""
+
+from typing import Any
+
+import numpy as np
+
+from parcg.errors import InputError
+from parcg.linalg import arrays
+from parcg.parallel.ownership import Ownership
+
+
+class Vector:
+    """A vector divided among the ranks like the rows of its matrix. Make one with `A.vector(local_values)`.
+
+    `local` is this rank's part, a NumPy array in the user's numbering. The methods are collective.
+    """
+
+    def __init__(self, ownership: Ownership, local: np.ndarray) -> None:
+        self._ownership = ownership
+        self.local = local
+
+    def dot(self, other: "Vector") -> float:
+        other_part = local_part(other, self._ownership, "The other vector", finite=False)
+        return self._ownership.team.sum(arrays.local_dot(self.local, other_part))
+
+    def norm(self) -> float:
+        """The 2-norm."""
+        return arrays.norm(self._ownership.team, self.local)
+
+    def gather(self) -> np.ndarray | None:
+        """The whole vector on rank 0, None on the others."""
+        whole = self._ownership.move(self.local, self._ownership.on_root())
+        return whole if self._ownership.team.is_root else None
+
+    def __repr__(self) -> str:
+        return f"<parcg.Vector of {self._ownership.global_size} rows, {self._ownership.local_size} on this rank>"
+
+
+def local_part(values: Any, ownership: Ownership, name: str, finite: bool = True) -> np.ndarray:
+    """This rank's part of a Vector, a PETSc vector or an array, as contiguous float64; maybe no copy. Collective."""
+    with ownership.team.together():
+        if isinstance(values, Vector):
+            values = values.local
+        elif hasattr(values, "getOwnershipRange"):
+            values = values.getArray(readonly=True).copy()
+        array = arrays.real_array(values, name)
+        if array.ndim == 2 and array.shape[1] == 1:
+            array = array[:, 0]
+        if array.shape != (ownership.local_size,):
+            whole = array.shape == (ownership.global_size,)
+            raise InputError(
+                f"{name} has the shape {array.shape} on rank {ownership.team.rank}, which owns "
+                f"{ownership.local_size} of the {ownership.global_size} rows."
+                + (" Pass only this rank's part: values[A.owned.start : A.owned.stop]." if whole else "")
+            )
+        if finite:
+            arrays.require_finite(array, name, ownership.owned.start)
+    return np.require(array, requirements="CWA")
+
+
+def local_columns(vectors: Any, ownership: Ownership, name: str) -> np.ndarray:
+    """This rank's rows of one vector, a list of vectors, or an array with a vector in each column. Collective."""
+    team = ownership.team
+    with team.together():
+        if isinstance(vectors, list | tuple) and not all(np.isscalar(item) for item in vectors):
+            columns = list(vectors)
+        elif isinstance(vectors, np.ndarray) and vectors.ndim == 2:
+            columns = list(vectors.T)
+        else:
+            columns = [vectors]
+    if not team.min(len(columns)) == team.max(len(columns)) > 0:
+        raise InputError(f"{name} must have the same number of vectors on every rank, and at least one.")
+    return np.column_stack([local_part(column, ownership, name) for column in columns])

@@ -1,0 +1,77 @@
+"""One-off sparse exchanges of arrays, in which a rank does not know beforehand who will send to it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from parcg.parallel.team import Team
+
+MESSAGE_LIMIT = 1 << 30  # bytes; MPI counts are 32-bit
+
+HALO_TAG, _PAYLOAD_TAG, _NOTICE_TAG = 0, 1, 2
+
+
+def pieces(array: np.ndarray) -> Iterator[np.ndarray]:
+    """The bytes of a contiguous array, as views short enough for one message each."""
+    flat = array.reshape(-1).view(np.uint8)
+    return (flat[start : start + MESSAGE_LIMIT] for start in range(0, flat.size, MESSAGE_LIMIT))
+
+
+def exchange(team: Team, outgoing: Mapping[int, Sequence[np.ndarray]]) -> dict[int, list[np.ndarray]]:
+    """Send each listed rank its arrays; return the arrays received, by sender in rank order. Collective.
+
+    What a rank addresses to itself is handed back without a copy.
+    """
+    remote = {
+        int(rank): [np.ascontiguousarray(array) for array in arrays]
+        for rank, arrays in outgoing.items()
+        if rank != team.rank
+    }
+    notices = _deliver(team, {rank: [(a.shape, a.dtype.str) for a in arrays] for rank, arrays in remote.items()})
+    incoming = {rank: [np.empty(shape, dtype) for shape, dtype in notice] for rank, notice in notices.items()}
+    transfer(
+        team,
+        [(rank, array) for rank, arrays in remote.items() for array in arrays],
+        [(rank, array) for rank, arrays in incoming.items() for array in arrays],
+    )
+    if team.rank in outgoing:
+        incoming[team.rank] = list(outgoing[team.rank])
+    return dict(sorted(incoming.items()))
+
+
+def route(team: Team, destinations: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+    """Send item i of every array to rank destinations[i]. Items arrive by sender, each sender's in order. Collective."""
+    if np.any(destinations[1:] < destinations[:-1]):
+        # NumPy sorts 16-bit keys in linear time.
+        order = np.argsort(destinations.astype(np.uint16) if team.size < 1 << 16 else destinations, kind="stable")
+        destinations, arrays = destinations[order], tuple(array[order] for array in arrays)
+    bounds = np.searchsorted(destinations, np.arange(team.size + 1))
+    outgoing = {
+        int(rank): [array[bounds[rank] : bounds[rank + 1]] for array in arrays]
+        for rank in np.flatnonzero(np.diff(bounds))
+    }
+    received = exchange(team, outgoing).values()
+    return [np.concatenate([array[:0], *(parts[k] for parts in received)]) for k, array in enumerate(arrays)]
+
+
+def transfer(team: Team, sends: Sequence[tuple[int, np.ndarray]], receives: Sequence[tuple[int, np.ndarray]]) -> None:
+    """Exchange contiguous arrays between ranks that already know each other's sizes."""
+    requests = [team.comm.Irecv(piece, rank, _PAYLOAD_TAG) for rank, array in receives for piece in pieces(array)]
+    requests += [team.comm.Isend(piece, rank, _PAYLOAD_TAG) for rank, array in sends for piece in pieces(array)]
+    MPI.Request.Waitall(requests)
+
+
+def _deliver(team: Team, notices: dict[int, list]) -> dict[int, list]:
+    """The non-blocking consensus of Hoefler, Siebert and Lumsdaine (2010): no all-to-all step."""
+    # A fast rank can be one exchange ahead of a slow one, so consecutive exchanges use different tags.
+    team.exchanges += 1
+    tag = _NOTICE_TAG + team.exchanges % 2
+    sends = [team.comm.issend(notice, rank, tag) for rank, notice in notices.items()]
+    received, barrier, status = {}, None, MPI.Status()
+    while barrier is None or not barrier.Test():
+        if team.comm.Iprobe(MPI.ANY_SOURCE, tag, status):
+            received[status.source] = team.comm.recv(source=status.source, tag=tag)
+        elif barrier is None and MPI.Request.Testall(sends):
+            barrier = team.comm.Ibarrier()
+    return received

@@ -1,0 +1,55 @@
+"""The batched sums of an iteration."""
+
+from time import perf_counter
+
+import numpy as np
+from mpi4py import MPI
+
+from parcg.parallel.team import Team
+
+
+class Reduction:
+    """Sums `count` numbers over the ranks in one message. Kernels write their local sums into `local`.
+
+    One more slot, the last, is the rider: whatever a rank leaves there is summed too, and is in `rider` afterwards.
+    So ranks agree on a checkpoint or a stop with no message of its own.
+    """
+
+    def __init__(self, team: Team, count: int) -> None:
+        self.local = np.zeros(count + 1)
+        self.rider = 0.0
+        self._totals = np.zeros(count + 1)
+        # Ready-made buffer descriptions spare mpi4py a look at the arrays in every call.
+        self._send, self._receive = ((MPI.buffer(array), count + 1, MPI.DOUBLE) for array in (self.local, self._totals))
+        self._team, self._clock = team, team.clock
+        self._request: MPI.Request = MPI.REQUEST_NULL
+        self._started = 0.0
+
+    def total(self) -> list[float]:
+        """Blocking and collective."""
+        self._started = began = perf_counter()
+        self._team.comm.Allreduce(self._send, self._receive)
+        return self._finish(began)
+
+    def start(self) -> None:
+        """Non-blocking and collective. Leave `local` alone until `wait`."""
+        self._started = perf_counter()
+        self._request = self._team.comm.Iallreduce(self._send, self._receive)
+
+    def poll(self) -> None:
+        """Most MPI libraries advance a reduction only inside MPI calls, so long computations call this."""
+        self._request.Test()
+
+    def wait(self) -> list[float]:
+        began = perf_counter()
+        self._request.Wait()
+        return self._finish(began)
+
+    def _finish(self, began: float) -> list[float]:
+        arrival = self._started + self._team.simulated_latency
+        while (now := perf_counter()) < arrival:
+            pass
+        self._clock.reduction_wait += now - began
+        totals = self._totals.tolist()
+        self.rider = totals.pop()
+        return totals

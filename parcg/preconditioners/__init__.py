@@ -1,0 +1,1 @@
+"""Preconditioners, one a file. Each applies an approximate inverse of A."""

@@ -1,0 +1,64 @@
+"""From a method's name to the method, and why `pipelined` or `auto` chose it."""
+
+from statistics import median
+from time import perf_counter
+
+import numpy as np
+
+from parcg.linalg.linear_map import LinearMap
+from parcg.preconditioners.base import Preconditioner
+from parcg.solvers.classic import Classic, PointwiseClassic
+from parcg.solvers.conjugate_directions import ConjugateDirections, GramSchmidt
+from parcg.solvers.coordinate_descent import CoordinateDescent
+from parcg.solvers.method import Method
+from parcg.solvers.pipelined_gv import PipelinedGV
+from parcg.solvers.pipelined_pr import PipelinedPR, PointwisePipelinedPR
+from parcg.solvers.single_reduction import SingleReduction
+from parcg.solvers.steepest_descent import SteepestDescent
+
+_GENERAL = {
+    kind.name: kind for kind in (Classic, SingleReduction, PipelinedGV, PipelinedPR, SteepestDescent, CoordinateDescent)
+}
+_POINTWISE = {kind.name: kind for kind in (PointwiseClassic, PointwisePipelinedPR)}
+_WITH_DIRECTIONS = {kind.name: kind for kind in (ConjugateDirections, GramSchmidt)}
+_TRIAL_STEPS = 5
+
+
+def build_method(
+    name: str, A: LinearMap, M: Preconditioner, directions: np.ndarray | None = None
+) -> tuple[Method, str]:
+    """The method, and the reason if there was a choice. Collective."""
+    if name == "auto":
+        name, reason = _faster_method(A, M)
+        return build_method(name, A, M)[0], reason
+    if name == "pipelined" and M.divisors is not None:
+        return PointwisePipelinedPR(A, M), "the preconditioner is cheap enough to apply twice a step"
+    if name == "pipelined":
+        return PipelinedGV(A, M), "it applies the costly preconditioner only once a step"
+    if name in _WITH_DIRECTIONS:
+        return _WITH_DIRECTIONS[name](A, M, directions), ""
+    return (_POINTWISE if M.divisors is not None and name in _POINTWISE else _GENERAL)[name](A, M), ""
+
+
+def _faster_method(A: LinearMap, M: Preconditioner) -> tuple[str, str]:
+    if A.ownership.team.size == 1:
+        return "classic", "one rank has no reduction to hide"
+    trials = {name: _time_steps(build_method(name, A, M)[0]) for name in ("classic", "pipelined")}
+    figures = "; ".join(
+        f"{name} {1e3 * work:.3g} ms of work and {1e3 * wait:.3g} ms waiting for reductions"
+        for name, (work, wait) in trials.items()
+    )
+    return min(trials, key=lambda name: sum(trials[name])), f"a trial step took: {figures}"
+
+
+def _time_steps(method: Method) -> tuple[float, float]:
+    """The mean over the ranks of a step's median seconds of work and of waiting."""
+    team, size = method.A.ownership.team, method.A.ownership.local_size
+    method.start(np.random.default_rng(team.rank).normal(size=size), goal=1e-8)
+    work, wait = [], []
+    for _ in range(_TRIAL_STEPS):
+        began, waited = perf_counter(), team.clock.reduction_wait
+        method.step()
+        wait.append(team.clock.reduction_wait - waited)
+        work.append(perf_counter() - began - wait[-1])
+    return team.sum(median(work)) / team.size, team.sum(median(wait)) / team.size

@@ -1,0 +1,68 @@
+"""What CG's own coefficients say about the spectrum and the error, with no further message."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(eq=False)
+class Diagnostics:
+    """`alphas`, `betas` and `gammas` (r·Mr before the step) have one entry a step; β = 0 marks a restart.
+
+    Squared quantities are in units of ‖b‖².
+    """
+
+    alphas: np.ndarray
+    betas: np.ndarray
+    gammas: np.ndarray
+    eigenvalue_scale: float
+    start_energy: float  # ‖x*‖² - ‖x* - x₀‖², in the A-norm
+    gamma: float  # r·Mr now
+    trust_direction: bool  # False once rounding has parted the recurrence from the true residual
+
+    @cached_property
+    def eigenvalue_range(self) -> tuple[float, float] | None:
+        """The extreme eigenvalues of the Lanczos tridiagonal matrix."""
+        from scipy.linalg import eigvalsh_tridiagonal
+
+        alphas, betas, steps = self.alphas, np.maximum(self.betas, 0.0), np.arange(len(self.alphas))
+        # Far past convergence the coefficients are noise. Leaving steps out keeps the estimates inside the spectrum.
+        kept = self.gammas > 1e-24 * self.gammas[np.maximum.accumulate(np.where(self.betas == 0, steps, 0))]
+        with np.errstate(all="ignore"):
+            diagonal = 1 / alphas + betas / np.roll(alphas, 1)
+            beside = np.where(np.roll(kept, 1), np.sqrt(betas) / np.roll(alphas, 1), 0.0)
+        diagonal, beside = diagonal[kept], beside[kept][1:]
+        if not (len(diagonal) and np.isfinite(diagonal).all() and np.isfinite(beside).all()):
+            return None
+        unit = diagonal.max()
+        lowest, highest = (
+            eigvalsh_tridiagonal(diagonal / unit, beside / unit, select="i", select_range=(k, k), tol=1e-300)[0]
+            if len(beside)
+            else 1.0
+            for k in (0, len(beside))
+        )
+        scale = unit * self.eigenvalue_scale
+        return (float(lowest * scale), float(highest * scale)) if lowest > 0 else None
+
+    @cached_property
+    def error_history(self) -> np.ndarray:
+        """Each step lowers the squared A-norm error by αγ (Hestenes and Stiefel), so later steps measure it."""
+        squared = np.append(np.cumsum((self.alphas * self.gammas)[::-1])[::-1], 0.0) + self._remaining_error()
+        whole = self.start_energy + squared[0]
+        with np.errstate(all="ignore"):
+            return np.where(squared == 0, 0.0, np.sqrt(squared / whole) if 0 < whole < math.inf else math.inf)
+
+    def _remaining_error(self) -> float:
+        """Meurant and Tichý's (2019) bound γ·φ/λ_min on the squared error, with the estimate of λ_min."""
+        if self.gamma == 0:
+            return 0.0
+        if self.eigenvalue_range is None:
+            return math.inf
+        inverse_phi = 1.0
+        if self.trust_direction:
+            since_restart = self.gammas[np.flatnonzero(self.betas == 0)[-1] :]
+            with np.errstate(all="ignore"):
+                inverse_phi += float(np.sum(self.gamma / since_restart))
+        return abs(self.gamma) / inverse_phi * self.eigenvalue_scale / self.eigenvalue_range[0]

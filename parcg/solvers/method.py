@@ -1,0 +1,69 @@
+"""What the driver needs of a method."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from parcg.linalg.arrays import work_vectors
+from parcg.linalg.linear_map import LinearMap
+from parcg.parallel.reduction import Reduction
+from parcg.preconditioners.base import Preconditioner
+
+
+class Method(ABC):
+    """Solves A x = r₀ from x = 0, a step at a time. Stopping, scaling and restarts are the driver's.
+
+    Letters follow the papers: r is the residual, u = M r, p the direction, s = A p and q = M s.
+    """
+
+    name: ClassVar[str]
+    vectors: ClassVar[tuple[str, ...]]  # attributes to allocate; with `scalars`, all that a checkpoint needs
+    scalars: ClassVar[tuple[str, ...]] = ()
+    sum_count: ClassVar[int]
+    is_cg: ClassVar[bool] = True  # whether alpha and beta are Lanczos coefficients
+
+    x: np.ndarray
+    p: np.ndarray
+    r: np.ndarray
+
+    def __init__(self, A: LinearMap, M: Preconditioner) -> None:
+        self.A, self.M = A, M
+        self.sums = Reduction(A.ownership.team, self.sum_count)
+        for name, vector in zip(self.vectors, work_vectors(A.ownership.local_size, len(self.vectors)), strict=True):
+            setattr(self, name, vector)
+        self.rr = self.gamma = 0.0  # r·r and r·Mr now
+        self.alpha = self.beta = 0.0  # the last step's length, and how much of the direction before it was kept
+
+    def start(self, residual: np.ndarray, goal: float) -> None:
+        """Begin afresh. `residual` has a norm near 1, and the driver hopes to see it fall by the factor `goal`."""
+        for name in self.vectors:
+            getattr(self, name).fill(0.0)
+        self.alpha = self.beta = 0.0
+        self._start(residual, goal)
+
+    @abstractmethod
+    def _start(self, residual: np.ndarray, goal: float) -> None: ...
+
+    @abstractmethod
+    def step(self) -> bool:
+        """One iteration; False, with x unchanged, if a quantity that must be positive is not."""
+
+    def solution(self) -> np.ndarray:
+        return self.x
+
+    def residual(self) -> np.ndarray:
+        return self.r
+
+    def refused_direction(self) -> np.ndarray:
+        """The direction of a step that returned False."""
+        return self.p
+
+    def state(self) -> tuple[dict[str, float], dict[str, np.ndarray]]:
+        scalars = {name: getattr(self, name) for name in ("rr", "gamma", "alpha", "beta", *self.scalars)}
+        return scalars, {name: getattr(self, name) for name in self.vectors}
+
+    def restore(self, scalars: dict[str, float], vectors: dict[str, np.ndarray]) -> None:
+        vars(self).update({name: scalars[name] for name in self.state()[0]})
+        for name in self.vectors:
+            getattr(self, name)[:] = vectors[name]

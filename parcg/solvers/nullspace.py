@@ -1,0 +1,60 @@
+"""The null space of a singular system."""
+
+from typing import Any
+
+import numpy as np
+
+from parcg.errors import InputError, choose_name
+from parcg.linalg.arrays import norm
+from parcg.linalg.linear_map import LinearMap
+from parcg.linalg.operator import Operator
+from parcg.linalg.vector import local_columns
+
+_NULL = 1e-6  # ‖A z‖ over its size for a random z of the same length; loose, since files round their vectors
+
+
+class Nullspace:
+    """An orthonormal basis, in working order. Construction and the methods are collective."""
+
+    def __init__(self, A: Operator, vectors: Any) -> None:
+        self._team = A._map.ownership.team
+        if isinstance(vectors, str):
+            vectors = np.ones(len(A.owned))
+        basis = A._numbering.to_working(local_columns(vectors, A._numbering.user, "The null space"))
+        self.basis = basis[:, :0]
+        for k, column in enumerate(basis.T):
+            vector = np.ascontiguousarray(column)
+            if not is_null_vector(A._map, vector):
+                raise InputError(
+                    f"Vector {k} of the null space (counting from 0) is not one: it is zero, or A does not map it to "
+                    "zero. Leave `nullspace` out if the matrix is not singular, for example with fixed boundary values."
+                )
+            vector = vector / norm(self._team, vector)
+            self.remove_from(vector)
+            if (left := norm(self._team, vector)) > 1e-8:  # a repeated vector adds nothing
+                self.remove_from(vector)
+                self.basis = np.column_stack([self.basis, vector / left])
+
+    @staticmethod
+    def is_requested(choice: Any) -> bool:
+        """Not collective."""
+        if isinstance(choice, str):
+            return choose_name("nullspace", choice, ("none", "constant")) == "constant"
+        return choice is not None
+
+    def part_of(self, vector: np.ndarray) -> np.ndarray:
+        return self._team.sum(vector @ self.basis)
+
+    def remove_from(self, vector: np.ndarray) -> None:
+        vector -= self.basis @ self.part_of(vector)
+
+
+def is_null_vector(A: LinearMap, vector: np.ndarray, tolerance: float = _NULL) -> bool:
+    """Collective."""
+    team, product = A.ownership.team, np.empty_like(vector)
+    # Random signs by global row, so that the answer does not depend on the number of ranks.
+    rows = np.arange(A.ownership.owned.start, A.ownership.owned.stop)
+    A.apply(vector * np.where(np.sin(rows * 12.9898) * 43758.5453 % 1 < 0.5, 1.0, -0.5), product)
+    typical = norm(team, product)
+    A.apply(vector, product)
+    return norm(team, vector) > 0 and norm(team, product) <= tolerance * typical

@@ -1,0 +1,40 @@
+"""The methods' names and the stopping settings. Importing this starts neither MPI nor Numba."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from parcg.errors import InputError
+
+CG_METHODS = ("pipelined", "classic", "single-reduction", "pipelined-pr", "pipelined-gv", "auto")
+METHODS = (*CG_METHODS, "steepest-descent", "coordinate-descent")
+DIRECTION_METHODS = ("conjugate-directions", "gram-schmidt")  # they take arrays, so only Python callers have them
+
+
+@dataclass
+class Stopping:
+    rtol: float = 1e-8
+    atol: float = 0.0
+    max_iterations: int = 10000
+    error_rtol: float | None = None
+
+    def __post_init__(self) -> None:
+        self.rtol, self.atol = tolerance("rtol", self.rtol), tolerance("atol", self.atol)
+        self.max_iterations = count("max_iterations", self.max_iterations)
+        if self.error_rtol is not None:
+            self.error_rtol = tolerance("error_rtol", self.error_rtol)
+            if self.error_rtol == 0:
+                raise InputError("error_rtol must be above 0; leave it out to stop on the residual alone.")
+
+
+def tolerance(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number, 0 or above, not {value!r}.")
+    return float(value)
+
+
+def count(name: str, value: Any) -> int:
+    if not tolerance(name, value).is_integer():
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    return int(value)

@@ -1,0 +1,98 @@
+"""Ghysels and Vanroose's pipelined CG (2014), with residual replacement.
+
+Its coefficients are Chronopoulos and Gear's; its one reduction is in flight during one preconditioner and one product.
+"""
+
+import math
+import sys
+
+import numpy as np
+
+from parcg.compiled import sweep
+from parcg.linalg.arrays import local_dot
+from parcg.solvers.single_reduction import SingleReduction
+
+_EPSILON = sys.float_info.epsilon
+_TOLERATED_GAP = math.sqrt(_EPSILON)  # of the residual; a replacement this small leaves convergence undisturbed
+
+
+class PipelinedGV(SingleReduction):
+    """When to replace follows Cools, Yetkin, Agullo, Giraud and Vanroose (2018): the rounding errors in the
+    recurrences are tracked by recurrences of their own. Here they use only the coefficients, so they cost no sums and
+    do not depend on the scale of A, M or b.
+    """
+
+    name = "pipelined-gv"
+    vectors = ("x", "r", "u", "w", "p", "s", "q", "z", "m", "n", "r0")
+    scalars = (*SingleReduction.scalars, "r_gap", "s_gap", "w_gap", "z_gap", "spread", "floor", "harmless")
+    q: np.ndarray
+    z: np.ndarray  # A q
+    m: np.ndarray  # M w
+    n: np.ndarray  # A m
+    r0: np.ndarray
+
+    def _start(self, residual: np.ndarray, goal: float) -> None:
+        self.r0[:] = self.r[:] = residual
+        self.M.apply(self.r, self.u)
+        self.A.apply(self.u, self.w)
+        self.r_gap = self.s_gap = self.w_gap = self.z_gap = self.spread = self.floor = self.next_beta = 0.0
+        self.gamma, self.curvature, self.rr = self._advance(0.0, 0.0)
+        self.harmless = 0.01 * goal * math.sqrt(abs(self.gamma))
+
+    def step(self) -> bool:
+        size = math.sqrt(abs(self.gamma))
+        if not super().step():
+            return False
+        self._track_rounding(size)
+        return True
+
+    def _advance(self, alpha: float, beta: float) -> list[float]:
+        sums = self.sums
+        _update(self.x, self.r, self.u, self.w, self.p, self.s, self.q, self.z, self.m, self.n, alpha, beta, sums.local)
+        tolerated = _TOLERATED_GAP * math.sqrt(abs(self.gamma))
+        if self.r_gap > 0 and self.r_gap > max(tolerated, self.harmless):
+            # Near the rounding floor a recomputed residual is mostly noise, so then r itself is kept.
+            self._replace(with_residual=self.floor < tolerated)
+            sums.local[:3] = local_dot(self.r, self.u), local_dot(self.w, self.u), local_dot(self.r, self.r)
+        sums.start()
+        self.M.apply(self.w, self.m, sums.poll)
+        self.A.apply(self.m, self.n, sums.poll)
+        return sums.wait()
+
+    def _replace(self, with_residual: bool) -> None:
+        if with_residual:
+            self.A.apply(self.x, self.r)
+            np.subtract(self.r0, self.r, out=self.r)
+        self.A.apply(self.p, self.s)
+        self.M.apply_pair(self.r, self.u, self.s, self.q)
+        self.A.apply_pair(self.u, self.w, self.q, self.z)
+        self.r_gap = self.s_gap = self.w_gap = self.z_gap = 0.0
+
+    def _track_rounding(self, residual_size: float) -> None:
+        """Bound the gaps r - (r₀ - A x), s - A p, w - A u and z - A q, in the norm in which r has the size √γ."""
+        alpha, beta = self.alpha, self.beta
+        self.spread = max(self.spread, 1 / alpha)  # about the largest eigenvalue of M A
+        rounding = _EPSILON * self.spread * residual_size
+        self.z_gap = beta * self.z_gap + self.spread * rounding
+        self.s_gap = beta * self.s_gap + self.w_gap + rounding
+        self.w_gap += alpha * self.z_gap + rounding
+        self.r_gap += alpha * self.s_gap
+        self.floor += alpha * rounding
+
+
+@sweep
+def _update(
+    x: np.ndarray, r: np.ndarray, u: np.ndarray, w: np.ndarray, p: np.ndarray, s: np.ndarray, q: np.ndarray,
+    z: np.ndarray, m: np.ndarray, n: np.ndarray, alpha: float, beta: float, sums: np.ndarray,
+) -> None:  # fmt: skip
+    gamma, delta, rr = 0.0, 0.0, 0.0
+    for i in range(len(x)):
+        new_p, new_s, new_q, new_z = u[i] + beta * p[i], w[i] + beta * s[i], m[i] + beta * q[i], n[i] + beta * z[i]
+        new_r, new_u, new_w = r[i] - alpha * new_s, u[i] - alpha * new_q, w[i] - alpha * new_z
+        x[i] += alpha * new_p
+        p[i], s[i], q[i], z[i] = new_p, new_s, new_q, new_z
+        r[i], u[i], w[i] = new_r, new_u, new_w
+        gamma += new_r * new_u
+        delta += new_w * new_u
+        rr += new_r * new_r
+    sums[0], sums[1], sums[2] = gamma, delta, rr

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from scipy import sparse
+from support import distribute, everywhere, laplacian, part, random_spd, tridiagonal, with_random_values
+
+from parcg.linalg.layout import describe_layout
+
+
+def node_matrix(nodes, size, seed=1):
+    return with_random_values(sparse.kron(random_spd(nodes, seed), np.ones((size, size))))
+
+
+def without(matrix, rows):
+    kept = np.setdiff1d(np.arange(matrix.shape[0]), rows)
+    return matrix[kept][:, kept]
+
+
+def with_strays(matrix, count=9):
+    i, j = np.random.default_rng(2).integers(0, matrix.shape[0], (2, count))
+    return with_random_values(abs(matrix) + sparse.csr_array((np.ones(count), (i, j)), shape=matrix.shape))
+
+
+CASES = {
+    "stencil": (lambda: with_random_values(laplacian(5, 7, 91)), "diagonals (7)"),
+    "stencil with strays": (lambda: with_strays(laplacian(9, 301)), "diagonals (5)"),
+    "pairs": (lambda: node_matrix(900, 2), "2x2 blocks"),
+    "triples": (lambda: node_matrix(701, 3), "3x3 blocks"),
+    "sixes": (lambda: node_matrix(401, 6), "6x6 blocks"),
+    "triples with removed unknowns": (lambda: without(node_matrix(700, 3), [4, 600, 601, 1500]), "3x3 blocks"),
+    "triples with strays": (lambda: with_strays(node_matrix(700, 3)), "3x3 blocks"),
+    "unstructured": (lambda: random_spd(1500), "half CSR"),
+    "diagonal": (lambda: sparse.diags_array(np.arange(1.0, 900), format="csr"), "half CSR"),
+    "fewer rows than ranks": (lambda: tridiagonal(3), "half CSR"),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_format_multiplies_like_scipy(comm, case):
+    make, expected_format = CASES[case]
+    whole = make()
+    A = distribute(whole, comm)
+    x, x2 = np.random.default_rng(0).normal(size=(2, whole.shape[0]))
+    y, y2 = np.full((2, len(A.owned)), np.nan)
+
+    energy = A._map.apply_dot(part(A, x), y)
+    np.testing.assert_allclose(y, part(A, whole @ x), atol=1e-11)
+    assert comm.allreduce(energy) == pytest.approx(x @ whole @ x)
+
+    A._map.apply_pair(part(A, x2), y, part(A, x), y2)
+    np.testing.assert_allclose([y, y2], [part(A, whole @ x2), part(A, whole @ x)], atol=1e-11)
+
+    owned = slice(A.owned.start, A.owned.stop)
+    assert (A._map.owned_block() != whole[owned, owned]).nnz == 0
+    assert describe_layout(A).storage[-1] == expected_format
+
+
+@pytest.mark.parametrize("partition", ["rows", "graph"])
+def test_a_shuffled_matrix_is_reordered_but_keeps_the_users_numbering(comm, partition):
+    rng = np.random.default_rng(0)
+    shuffle = rng.permutation(400 * 400)
+    whole = with_random_values(laplacian(400, 400))[shuffle][:, shuffle]
+    A = distribute(whole, comm, partition=partition)
+    x = rng.normal(size=whole.shape[0])
+    np.testing.assert_allclose(everywhere(A @ part(A, x), comm), whole @ x, atol=1e-12)
+
+    layout = describe_layout(A)
+    assert layout.reordered or (partition == "rows" and comm.size > 2)
+    assert layout.has_large_halo == (partition == "rows" and comm.size > 1)
+    if partition == "graph":
+        assert layout.imbalance < 1.1
+        assert layout.halo_volume < 2000 * comm.size

@@ -1,0 +1,23 @@
+"""Starts parcg as users do. Only for tests/commands, whose own process never starts MPI: a child of one that has fails."""
+
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def launcher(ranks):
+    """The words before a command that run it on this many ranks; none for `ranks=None`."""
+    return [] if ranks is None else [*shlex.split(os.environ.get("PARCG_MPIRUN", "mpirun")), "-n", str(ranks)]
+
+
+def run_python(*arguments, ranks=None, env=None, cwd=None, timeout=240):
+    assert "mpi4py.MPI" not in sys.modules, "this test process has started MPI"
+    command = [*launcher(ranks), sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, env=os.environ | (env or {}), cwd=cwd, timeout=timeout, text=True, capture_output=True,
+        stdin=subprocess.DEVNULL,
+    )  # fmt: skip
