@@ -50,6 +50,11 @@ class Team:
         """This rank by itself."""
         return Team.of(MPI.COMM_SELF)
 
+    @staticmethod
+    def world_size() -> int:
+        """Not collective."""
+        return MPI.COMM_WORLD.size
+
     def subteam(self, member: bool) -> "Team | None":
         """The ranks that pass True, in their order; None on the others."""
         comm = self.comm.Split(0 if member else MPI.UNDEFINED, self.rank)

@@ -1,0 +1,1 @@
+"""Model problems. Each rank builds only its own rows."""

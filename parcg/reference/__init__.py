@@ -1,0 +1,1 @@
+"""PETSc, as the reference and the rival. No parcg solver calls it."""

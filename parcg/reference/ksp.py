@@ -1,0 +1,103 @@
+"""parcg as a PETSc KSP type."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from parcg.api.solver import Solver
+from parcg.linalg.matrix import Matrix
+from parcg.linalg.operator import Operator
+from parcg.solvers.result import State
+
+# PETSc's KSPConvergedReason values; petsc4py has renamed some between releases.
+_REASONS = {
+    "converged": 2,
+    "max_iterations": -3,
+    "stagnated": -5,
+    "inconsistent": -5,
+    "indefinite_preconditioner": -8,
+    "non_finite": -9,
+    "indefinite_matrix": -10,
+}
+
+
+class PetscKSP:
+    """Select with `-ksp_type python -ksp_python_type parcg.PetscKSP`.
+
+    The KSP's tolerances, initial guess, null space, monitors and PC are used; the test is on the true residual.
+    `-ksp_parcg_method` picks the method, and `-ksp_parcg_preconditioner` one of parcg's in place of the PC.
+    """
+
+    def __init__(self) -> None:
+        self._method, self._preconditioner = "pipelined", None
+        self._built_for: tuple | None = None
+
+    def create(self, ksp: Any) -> None:
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+
+    def setFromOptions(self, ksp: Any) -> None:
+        options = PETSc.Options(ksp.getOptionsPrefix())
+        self._method = options.getString("ksp_parcg_method", self._method)
+        if options.hasName("ksp_parcg_preconditioner"):
+            self._preconditioner = options.getString("ksp_parcg_preconditioner")
+            ksp.getPC().setType("none")  # or PETSc would set up one that is never used
+
+    def view(self, ksp: Any, viewer: Any) -> None:
+        if self._built_for is not None and viewer.getType() == "ascii":
+            viewer.printfASCII(f"{self._solver}\n")
+
+    def solve(self, ksp: Any, b: Any, x: Any) -> None:
+        (matrix, source), (rtol, atol, _, limit) = ksp.getOperators(), ksp.getTolerances()
+        wanted = (_version(matrix), _version(source), ksp.getPC().getType(), self._method, self._preconditioner)
+        if wanted != self._built_for:
+            self._solver, self._built_for = self._build(ksp), wanted
+        stopping = self._solver._stopping
+        stopping.rtol, stopping.atol, stopping.max_iterations = rtol, atol, limit
+
+        def report(state: State) -> None:
+            ksp.setIterationNumber(state.iteration)
+            ksp.monitor(state.iteration, state.residual_norm)
+
+        result = self._solver._run(b, x if ksp.getInitialGuessNonzero() else None, report)
+        x.setArray(result.x.local)
+        for norm in result.history:
+            ksp.logConvergenceHistory(norm)
+        ksp.setIterationNumber(result.iterations)
+        ksp.setResidualNorm(result.relative_residual * b.norm())
+        ksp.setConvergedReason(_REASONS[result.status])
+
+    def _build(self, ksp: Any) -> Solver:
+        (matrix, source), pc = ksp.getOperators(), ksp.getPC()
+        matrix_free = matrix.getType() in ("python", "shell")
+        A = _operator(matrix.mult, matrix) if matrix_free else Matrix.from_petsc(matrix)
+        preconditioner: Any = self._preconditioner
+        if preconditioner == "amg":
+            preconditioner = {"type": "amg", "block_size": matrix.getBlockSize()}
+            preconditioner["near_nullspace"] = _vectors(matrix.getNearNullSpace(), A)
+        elif preconditioner is None:
+            fused = pc.getType() == "none" or (pc.getType() == "jacobi" and not matrix_free and source == matrix)
+            preconditioner = pc.getType() if fused else _operator(pc.apply, matrix)
+        return Solver(A, self._method, preconditioner, nullspace=_vectors(matrix.getNullSpace(), A))
+
+
+def _version(matrix: Any) -> tuple[int, int]:
+    return matrix.id, matrix.stateGet()
+
+
+def _operator(apply: Any, like: Any) -> Operator:
+    argument, product = like.createVecs()
+
+    def call(x: np.ndarray, out: np.ndarray) -> None:
+        argument.setArray(x)
+        apply(argument, product)
+        out[:] = product.getArray(readonly=True)
+
+    return Operator(call, argument.getLocalSize(), comm=like.getComm().tompi4py())
+
+
+def _vectors(space: Any, A: Operator) -> np.ndarray | None:
+    if not space:
+        return None
+    constant = [np.ones(len(A.owned))] if space.hasConstant() else []
+    return np.column_stack(constant + [vector.getArray(readonly=True) for vector in space.getVecs()])

@@ -1,0 +1,158 @@
+"""PETSc's KSP on the user's own rows, with parcg's stopping test and the nearest preconditioner."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from parcg.parallel.team import Team
+
+NEAREST_PRECONDITIONER: dict[str, dict[str, Any]] = {
+    "none": {"pc_type": "none"},
+    "jacobi": {"pc_type": "jacobi"},
+    "block-jacobi": {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_shift_type": "positive_definite"},
+    "chebyshev": {
+        "pc_type": "ksp",
+        "ksp_ksp_type": "chebyshev",
+        "ksp_ksp_max_it": 3,
+        "ksp_ksp_norm_type": "none",
+        "ksp_pc_type": "jacobi",
+    },
+    "amg": {"pc_type": "gamg"},
+}
+_NAMES = {"block-jacobi": "block ICC", "amg": "GAMG"}
+_SINGULAR_COARSE_SOLVE = {"mg_coarse_pc_type": "redundant", "mg_coarse_redundant_pc_type": "svd"}
+_prefixes = (f"parcg{number}_" for number in itertools.count())
+
+
+@dataclass
+class PetscResult:
+    x: np.ndarray
+    converged: bool  # by PETSc's own account
+    reason: str
+    iterations: int
+    relative_residual: float  # recomputed, with PETSc's product
+    history: np.ndarray
+    seconds: float
+
+
+def petsc_matrix(team: Team, rows: sparse.csr_array, block_size: int = 1) -> Any:
+    """An AIJ matrix with a copy of this rank's sorted rows. Collective."""
+    layout = (rows.shape[0], team.sum(int(rows.shape[0])))
+    pointers, columns = (array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
+    matrix = PETSc.Mat().createAIJ((layout, layout), block_size, csr=(pointers, columns, rows.data), comm=team.comm)
+    matrix.assemble()
+    return matrix
+
+
+class PetscSolver:
+    """Vectors are this rank's rows. `options` are PETSc options, without the dash, that override ours. Collective."""
+
+    def __init__(
+        self, team: Team, rows: sparse.csr_array, method: str = "cg", preconditioner: str = "jacobi",
+        rtol: float = 1e-8, atol: float = 0.0, max_iterations: int = 10000, nullspace: Any = None,
+        near_nullspace: np.ndarray | None = None, coordinates: np.ndarray | None = None, block_size: int | None = 1,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:  # fmt: skip
+        began = perf_counter()
+        self.team, self.rows, self.rtol, self.atol = team, rows, rtol, atol
+        preconditioner = preconditioner if preconditioner in NEAREST_PRECONDITIONER else "jacobi"
+        self.preconditioner = _NAMES.get(preconditioner, preconditioner)
+        block_size = block_size or 1
+        whole_nodes = not team.any(rows.shape[0] % block_size)
+        self.matrix = petsc_matrix(team, rows, block_size if whole_nodes else 1)
+        self.matrix.setOption(PETSc.Mat.Option.SPD if nullspace is None else PETSc.Mat.Option.SYMMETRIC, True)
+        self.nullspace = None if nullspace is None else self._span(nullspace)
+        if self.nullspace is not None:
+            self.matrix.setNullSpace(self.nullspace)
+        if near_nullspace is not None:
+            self.matrix.setNearNullSpace(self._span(near_nullspace))
+        elif coordinates is not None and whole_nodes and np.shape(coordinates)[1] == block_size > 1:
+            self.matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(self.vector(np.ravel(coordinates))))
+
+        self.ksp = PETSc.KSP().create(team.comm)
+        self.ksp.setOperators(self.matrix)
+        self.ksp.setTolerances(min(rtol, 1 - 1e-9), atol, divtol=1e300, max_it=min(max_iterations, 2**31 - 1))
+        settings = {"ksp_type": method, "ksp_norm_type": "unpreconditioned"} | NEAREST_PRECONDITIONER[preconditioner]
+        if nullspace is not None and preconditioner == "amg":
+            settings |= _SINGULAR_COARSE_SOLVE
+        self._failure = self._set_up(settings | dict(options or {}))
+        self.setup_seconds = team.max(perf_counter() - began)
+
+    def vector(self, values: np.ndarray) -> Any:
+        vector = self.matrix.createVecRight()
+        vector.setArray(values)
+        return vector
+
+    def residual_norm(self, b: np.ndarray, x: np.ndarray) -> float:
+        product = self.matrix.createVecLeft()
+        self.matrix.mult(self.vector(x), product)
+        return self.norm(b - product.getArray())
+
+    def norm(self, values: np.ndarray) -> float:
+        largest = self.team.max(float(np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf).max(initial=0.0)))
+        return largest * self.vector(values / largest).norm() if 0 < largest < np.inf else largest
+
+    def solve(self, b: np.ndarray, x0: np.ndarray | None = None) -> PetscResult:
+        ksp, right, x = self.ksp, self.vector(b), self.vector(np.zeros_like(b) if x0 is None else x0)
+        ksp.setInitialGuessNonzero(x0 is not None)
+        ksp.setConvergenceHistory(min(ksp.getTolerances()[3], 10**6) + 2, reset=True)
+        self.team.barrier()
+        began, failure = perf_counter(), self._failure
+        if failure is None:
+            failure = self._attempt(lambda: ksp.solve(right, x))
+        seconds = self.team.max(perf_counter() - began)
+        if self.nullspace is not None:
+            self.nullspace.remove(x)
+        code = ksp.getConvergedReason()
+        names = (name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper() and value == code)
+        solution = x.getArray().copy()
+        return PetscResult(
+            x=solution,
+            converged=failure is None and code > 0,
+            reason=failure or next(names, str(code)),
+            iterations=ksp.getIterationNumber(),
+            relative_residual=self.residual_norm(b, solution) / (self.norm(b) or 1.0),
+            history=np.array(ksp.getConvergenceHistory()),
+            seconds=seconds,
+        )
+
+    def destroy(self) -> None:
+        self.ksp.destroy()
+        self.matrix.destroy()
+
+    def _set_up(self, settings: dict[str, Any]) -> str | None:
+        prefix = next(_prefixes)
+        database = PETSc.Options(prefix)
+        for name, value in settings.items():
+            database[name] = value
+        self.ksp.setOptionsPrefix(prefix)
+        failure = self._attempt(lambda: (self.ksp.setFromOptions(), self.ksp.setUp(), self.ksp.setUpOnBlocks()))
+        for name in settings:
+            del database[name]
+        return failure
+
+    def _attempt(self, call: Any) -> str | None:
+        try:
+            call()
+        except PETSc.Error as error:
+            return self.team.first(f"PETSc error {error.ierr}: {str(error).splitlines()[-1]}")
+        return self.team.first(None)
+
+    def _span(self, vectors: Any) -> Any:
+        if isinstance(vectors, str):
+            return PETSc.NullSpace().create(constant=True, comm=self.team.comm)
+        basis: list[Any] = []
+        for column in np.column_stack([vectors]).T:
+            vector = self.vector(column)
+            length = vector.norm()
+            for earlier in basis * 2:  # the second pass removes the first one's rounding
+                vector.axpy(-vector.dot(earlier), earlier)
+            if vector.normalize() > 1e-8 * length:
+                basis.append(vector)
+        return PETSc.NullSpace().create(vectors=basis, comm=self.team.comm)
