@@ -62,7 +62,7 @@ class Elasticity3d(MatrixOptions, tag="elasticity3d"):
     seed: Seed = 0
 
 
-class Spectrum(MatrixOptions, tag="spectrum"):
+class Spectrum(MatrixOptions, tag="spectrum", kw_only=True):
     """A banded matrix with the given eigenvalues, repeated in turn if `size` asks for more rows."""
 
     eigenvalues: Annotated[list[float], msgspec.Meta(min_length=1)]
