@@ -1,0 +1,17 @@
+"""SIGUSR1 and SIGTERM ask a run to write a checkpoint and stop. Importing this does not start MPI."""
+
+import signal
+
+_received: set[int] = set()
+
+
+def catch_signals() -> None:
+    """Call this before anything slow: until then either signal kills the process."""
+    for number in (signal.SIGUSR1, signal.SIGTERM):
+        signal.signal(number, lambda number, frame: _received.add(number))
+        signal.siginterrupt(number, False)  # MPI and HDF5 do not all retry an interrupted system call
+
+
+def stop_requested() -> bool:
+    """On this rank. The others may not have had the signal yet, or may never have it."""
+    return bool(_received)
