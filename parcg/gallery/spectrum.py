@@ -12,7 +12,7 @@ _REACH = 4  # a row depends on eigenvalues and rotations no farther away than th
 def spectrum(options: Spectrum, points: range) -> sparse.csr_array:
     size = options.points_in_all
     near = np.arange(max(points.start - _REACH, 0), min(points.stop + _REACH, size))
-    matrix = sparse.diags_array(np.array(options.eigenvalues)[near % len(options.eigenvalues)], format="csr")
+    matrix = sparse.diags_array(np.array(options.eigenvalues, float)[near % len(options.eigenvalues)], format="csr")
     for layer in (0, 1):
         angles = (0.2 + uniform(near[:-1], layer)) * (near[:-1] % 2 == layer)
         cosines = np.append(np.cos(angles), 1.0) * np.append(1.0, np.cos(angles))

@@ -37,8 +37,10 @@ def _load() -> str | None:
 
 def _start() -> str | None:
     try:
+        import petsc4py
         from petsc4py import PETSc
 
+        petsc4py.init()
         ranks = PETSc.COMM_WORLD.getSize()
     except Exception as error:
         return f"PETSc fails to start ({type(error).__name__}: {error})"
