@@ -1,5 +1,7 @@
 """The preconditioners' names and options. Importing this starts neither MPI nor Numba."""
 
+from typing import Annotated, Any
+
 import msgspec
 
 
@@ -15,5 +17,20 @@ class JacobiOptions(Options, tag="jacobi"):
     pass
 
 
-AnyOptions = NoneOptions | JacobiOptions
+class BlockJacobiOptions(Options, tag="block-jacobi"):
+    pass
+
+
+class ChebyshevOptions(Options, tag="chebyshev"):
+    degree: Annotated[int, msgspec.Meta(ge=1, le=100)] = 3  # products with A in one application
+
+
+class AmgOptions(Options, tag="amg"):
+    block_size: Annotated[int, msgspec.Meta(ge=1, le=64)] | None = None  # unknowns a node
+    near_nullspace: Any = None  # vectors: this rank's rows, in the user's numbering
+    coordinates: Any = None  # a row for each node whose first unknown is on this rank
+    threshold: Annotated[float, msgspec.Meta(ge=0.0, le=1.0)] | None = None  # weaker couplings are not aggregated
+
+
+AnyOptions = NoneOptions | JacobiOptions | BlockJacobiOptions | ChebyshevOptions | AmgOptions
 OPTIONS: dict[str, type[Options]] = {kind.__struct_config__.tag: kind for kind in AnyOptions.__args__}
