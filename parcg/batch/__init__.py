@@ -1,0 +1,1 @@
+"""Slurm batch scripts and their submission. Nothing here starts MPI."""
