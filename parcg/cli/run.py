@@ -1,0 +1,97 @@
+"""`parcg run`: the main job."""
+
+import argparse
+import os
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from parcg import __version__
+from parcg.cli import exit_codes
+from parcg.errors import InputError
+from parcg.job.signals import catch_signals
+from parcg.parallel.launch import launcher_mismatch, launcher_rank, use_one_thread
+
+if TYPE_CHECKING:
+    from parcg.parallel.team import Team
+
+_EPILOG = """\
+examples:
+  mpirun -n 64 python -m parcg.run problem.yaml
+  parcg run problem.yaml --set solver.rtol=1e-10 --set solver.preconditioner=amg
+
+a problem file (only `matrix` is required; the other values are the defaults):
+  matrix: A.mtx             # or {gallery: poisson3d, size: 100}, {python: "model:build"}
+  rhs: manufactured         # or a file, ones, random
+  solver:
+    method: pipelined       # or classic, single-reduction, auto, ...
+    preconditioner: jacobi  # or none, block-jacobi, chebyshev, amg
+    rtol: 1e-8
+    max_iterations: 10000
+  validate: auto            # or petsc, none
+  output: {directory: results}
+
+exit codes:
+  0 converged   1 internal error, or one in your Python code   2 bad input
+  3 not converged   4 validation failed   75 stopped early with a checkpoint"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog, parser.formatter_class = _EPILOG, argparse.RawDescriptionHelpFormatter
+    parser.add_argument("problem", type=Path, help="the YAML problem file; relative paths are taken from its folder")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key of the file; may be repeated"
+    )
+    parser.add_argument(
+        "--resume", action="store_true", help="continue from the output directory's checkpoint, if it has one"
+    )
+    parser.add_argument("--version", action="version", version=f"parcg {__version__}")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    catch_signals()
+    use_one_thread()
+    os.environ.setdefault("MPI4PY_RC_THREAD_LEVEL", "funneled")  # spares MPI its locks
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")  # messages have ‖ and κ, and a batch job's locale may not
+    from parcg.parallel.failure import FailureChannel
+    from parcg.parallel.team import Team
+
+    team = Team.of()
+    if (mismatch := launcher_mismatch(team.size)) is not None:
+        if not launcher_rank():
+            raise InputError(mismatch)
+        time.sleep(2)  # the first task is printing, and the launcher may kill it when another ends
+        return exit_codes.BAD_INPUT
+    failures = FailureChannel(team)
+    try:
+        code = _exit_code(_run_job(arguments, team))
+        team.barrier()
+        return code
+    except BaseException as error:
+        return failures.end_job(*exit_codes.describe_failure(error, f" on rank {team.rank}" * (team.size > 1)))
+
+
+def _run_job(arguments: argparse.Namespace, team: "Team") -> dict[str, Any]:
+    from parcg.job.problem_file import load_problem
+    from parcg.job.progress import say
+
+    settings = team.from_root(lambda: load_problem(arguments.problem, arguments.set))
+    from parcg.job.results import require_writable
+
+    require_writable(settings.output.directory, team)
+    say(team, f"parcg {__version__} on {team.size} rank{'s' * (team.size > 1)}")
+    from parcg.job.linear import run_linear
+
+    record = run_linear(settings, team, arguments.resume)
+    say(team, f"The results are in {settings.output.directory}")
+    return record
+
+
+def _exit_code(record: dict[str, Any]) -> int:
+    if record["validation"]["status"] == "failed":
+        return exit_codes.VALIDATION_FAILED
+    if record["status"] == "interrupted" and record["checkpoint_iteration"] is not None:
+        return exit_codes.CHECKPOINTED
+    return exit_codes.CONVERGED if record["converged"] else exit_codes.NOT_CONVERGED

@@ -1,0 +1,165 @@
+"""The job for a linear system: build, solve, write, validate."""
+
+import contextlib
+import math
+from dataclasses import asdict
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numba.core.event import TimingListener, install_listener
+
+from parcg.api.solver import Solver
+from parcg.job import summary, validating
+from parcg.job.checkpoints import Checkpointer
+from parcg.job.columns import Column, ColumnSolver
+from parcg.job.progress import say
+from parcg.job.results import amend_record, new_record, write_results
+from parcg.job.settings import Settings
+from parcg.job.signals import stop_requested
+from parcg.job.system import System, build_solver, build_system
+from parcg.linalg.layout import describe_layout
+from parcg.linalg.matrix import Matrix
+from parcg.parallel.team import Team
+from parcg.solvers.result import State
+
+_WARM_UP_ROWS = 100_000  # a rank; above this, two spare iterations cost more than loading their kernels
+
+
+def run_linear(settings: Settings, team: Team, resume: bool) -> dict[str, Any]:
+    """Return the content of result.json. Collective."""
+    no_validation = validating.reason_to_skip(settings, team)
+    with _compiling() as compiling:
+        system = build_system(settings, team, keep_rows=no_validation is None)
+    if no_validation is None and system.rows is None:
+        no_validation = validating.excuse(settings, "PETSc cannot be given the rows of a matrix-free operator")
+    checkpoints = settings.output.directory / "checkpoint"
+    checkpointer = Checkpointer(checkpoints, settings.checkpoint, system.ownership, system.identity)
+    columns, record = _solve(settings, system, checkpointer, resume, _seconds(compiling))
+
+    interrupted = record["status"] == "interrupted"
+    if interrupted:
+        record["checkpoint_iteration"] = checkpointer.saved_iteration
+        if checkpointer.saved_iteration is None:
+            record["message"] = (
+                "Stopped on request, but no checkpoint could be written. To go on, give solution.npy as initial_guess."
+            )
+    if interrupted or team.any(stop_requested()):
+        no_validation = no_validation or "The run was asked to stop."
+    # The results are safe on disk before PETSc starts, which may run out of memory or past the time limit.
+    record["validation"] = validating.skipped(no_validation or "PETSc's solve had not finished when this was written.")
+    write_results(settings, system.ownership, _solution(system, columns), _history(system, columns), record)
+    if not interrupted:
+        checkpointer.discard()
+    say(team, summary.describe_outcome(record))
+    if no_validation is None:
+        _validate(settings, system, columns, record)
+    say(team, summary.side_by_side(record))
+    return record
+
+
+def _solve(
+    settings: Settings, system: System, checkpointer: Checkpointer, resume: bool, compiled: float
+) -> tuple[list[Column], dict[str, Any]]:
+    """The solver lives only in here, so that its memory is free for PETSc."""
+    A, team, count = system.A, system.ownership.team, system.b.shape[1]
+    layout, nonzeros = (describe_layout(A), A._nonzeros) if isinstance(A, Matrix) else (None, None)
+    say(team, summary.describe_matrix(settings, A.shape[0], nonzeros, layout))
+    say(team, f"right-hand side: {system.rhs_description}{f', {count} columns' * (count > 1)}")
+    snapshot = checkpointer.load() if resume else None
+    if resume and snapshot is None:
+        say(team, "There is no checkpoint to resume from, so the solve starts afresh.")
+
+    with _compiling() as compiling:
+        solver = build_solver(settings, system)
+    say(team, f"{solver}\n")
+    # Ranks wait for the one that compiles, so the longest such time is in every rank's set-up.
+    stored, prepared = team.max(np.array([system.seconds["setup"], solver._setup_seconds])).tolist()
+    compiled_then, compiled_now = team.max(np.array([compiled, _seconds(compiling)])).tolist()
+    compiled = min(compiled_then, stored) + min(compiled_now, prepared)
+    seconds = {"read": team.max(system.seconds["read"]), "setup": stored + prepared - compiled}
+    seconds["compile"] = compiled + team.max(_warm_up(solver, system))
+
+    columns = ColumnSolver(settings.solver, system, solver, checkpointer).solve(snapshot)
+    outcome = columns[0].outcome if count == 1 else _overall([column.outcome for column in columns], count)
+    record = new_record(
+        "linear", settings, team, **outcome | {"seconds": seconds | outcome["seconds"]}, rows=A.shape[0],
+        nonzeros=nonzeros, method=solver._method.name, preconditioner=solver._preconditioner.name,
+        layout=layout and asdict(layout),
+    )  # fmt: skip
+    return columns, record
+
+
+def _validate(settings: Settings, system: System, columns: list[Column], record: dict[str, Any]) -> None:
+    team, began = system.ownership.team, perf_counter()
+    say(team, "Validating with PETSc...")
+    verdicts = validating.validate_columns(settings, system, columns)
+    changes: dict[str, Any] = {
+        "validation": asdict(validating.overall(verdicts)),
+        "seconds": record["seconds"] | {"validate": team.max(perf_counter() - began)},
+    }
+    if "columns" in record:
+        changes["columns"] = [c.outcome | {"validation": asdict(v)} for c, v in zip(columns, verdicts, strict=True)]
+    amend_record(settings, team, record, **changes)
+
+
+def _compiling() -> contextlib.AbstractContextManager[TimingListener]:
+    """Times how long Numba compiles kernels or loads them from the cache."""
+    return install_listener("numba:compiler_lock", TimingListener())
+
+
+def _seconds(listener: TimingListener) -> float:
+    return listener.duration if listener.done else 0.0
+
+
+class _WarmedUp(Exception):
+    pass
+
+
+def _warm_up(solver: Solver, system: System) -> float:
+    """Take two iterations, so that loading their kernels is not timed as solving. Return the seconds."""
+
+    def stop_early(state: State) -> None:
+        if state.iteration == 2:
+            raise _WarmedUp
+
+    began = perf_counter()
+    if isinstance(system.A, Matrix) and system.A.shape[0] <= _WARM_UP_ROWS * system.ownership.team.size:
+        with contextlib.suppress(_WarmedUp):
+            solver._run(*system.column(0), stop_early)
+    return perf_counter() - began
+
+
+def _overall(outcomes: list[dict[str, Any]], count: int) -> dict[str, Any]:
+    """The status of the first column that failed, the worst residual, and the iterations and seconds of all."""
+    failed = [k for k, outcome in enumerate(outcomes) if not outcome["converged"]]
+    k = failed[-1 if outcomes[-1]["status"] == "interrupted" else 0] if failed else 0
+    residuals = [outcome["relative_residual"] for outcome in outcomes] + [1.0] * (count - len(outcomes))
+    worst = max(residuals, key=lambda value: math.inf if math.isnan(value) else value)
+    message = f"All {count} columns converged: the largest relative residual is {worst:.2e}."
+    if failed:
+        message = f"{len(outcomes) - len(failed)} of {count} columns converged. Column {k}: {outcomes[k]['message']}"
+    return outcomes[k] | {
+        "message": message,
+        "iterations": sum(outcome["iterations"] for outcome in outcomes),
+        "relative_residual": worst,
+        "seconds": {phase: sum(outcome["seconds"][phase] for outcome in outcomes) for phase in outcomes[0]["seconds"]},
+        "columns": outcomes,
+    }
+
+
+def _solution(system: System, columns: list[Column]) -> np.ndarray:
+    """Columns that an interruption left unstarted are zero."""
+    if system.b.shape[1] == 1:
+        return columns[0].x
+    x = np.zeros(system.b.shape)
+    for k, column in enumerate(columns):
+        x[:, k] = column.x
+    return x
+
+
+def _history(system: System, columns: list[Column]) -> dict[str, np.ndarray]:
+    lengths = [len(column.history["residual_norm"]) for column in columns]
+    table = {"column": np.repeat(np.arange(len(columns)), lengths)} if system.b.shape[1] > 1 else {}
+    table["iteration"] = np.concatenate([np.arange(length) for length in lengths])
+    return table | {name: np.concatenate([column.history[name] for column in columns]) for name in columns[0].history}

@@ -1,0 +1,76 @@
+"""From the problem file's `matrix` key to this rank's rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from parcg.errors import InputError
+from parcg.job.python_source import PythonSource
+from parcg.job.sources import MatrixFile, MatrixSource
+from parcg.linalg.checks import Origin
+from parcg.linalg.matrix import Matrix
+from parcg.linalg.operator import Operator
+from parcg.linalg.rows import as_rows, rows_from_triples
+from parcg.parallel.team import Team
+
+
+@dataclass
+class Loaded:
+    """`rows` is None only for a matrix-free `operator`. `operator` is set if the user's function built one."""
+
+    rows: sparse.csr_array | None
+    origin: Origin
+    rhs: Any = None  # as the source gave it
+    operator: Operator | None = None
+    block_size: int = 1
+    coordinates: np.ndarray | None = None
+
+
+def load_matrix(source: MatrixSource, team: Team) -> Loaded:
+    """Collective."""
+    if isinstance(source, MatrixFile):
+        from parcg.io.matrices import read_system
+
+        stored = read_system(source.file, team, source.variable)
+        return Loaded(stored.rows, stored.origin, stored.rhs)
+    if isinstance(source, PythonSource):
+        return _from_python(source, team)
+    from parcg.gallery.matrices import build_model
+
+    model = build_model(source, team)
+    return Loaded(model.rows, Origin(), block_size=model.block_size, coordinates=model.coordinates)
+
+
+def _from_python(source: PythonSource, team: Team) -> Loaded:
+    returned, name = source.call(team), source.python.name
+    origin = Origin(f"The matrix from {name}")
+    A, b = returned if isinstance(returned, tuple) and len(returned) == 2 else (returned, None)
+    with team.together():
+        if A is not None and not (isinstance(A, Operator | np.ndarray | list) or sparse.issparse(A)):
+            raise InputError(
+                f"{name} returned {type(A).__name__}. It must return this rank's rows as a SciPy sparse array, or a "
+                "parcg.Matrix or parcg.Operator, alone or in a pair (A, b)."
+            )
+        if isinstance(A, Operator) and not A._numbering.user.team.has_same_ranks(team):
+            raise InputError(f"{name} must build its {type(A).__name__} on the communicator that it is given.")
+        rows = None if A is None or isinstance(A, Operator) else as_rows(A, origin.name)
+    if team.any(isinstance(A, Operator)):
+        if team.any(not isinstance(A, Operator)):
+            raise InputError(f"{name} must return its parcg.Matrix or parcg.Operator on every rank.")
+        return Loaded(_rows_of(A) if isinstance(A, Matrix) else None, A._origin, b, operator=A)
+    if (width := team.first(None if rows is None else rows.shape[1])) is None:
+        raise InputError(f"{name} returned None on every rank. It must return this rank's rows.")
+    return Loaded(sparse.csr_array((0, width)) if rows is None else rows, origin, b)
+
+
+def _rows_of(matrix: Matrix) -> sparse.csr_array:
+    """The user's rows again, from the stored form. Collective."""
+    stored, numbers = matrix._map, matrix._numbering.user_indices()
+    owned = stored.owned_block() if stored.asymmetry is None else stored.owned_block() + stored.asymmetry
+    entries = sparse.hstack([owned, stored.ghost_block()], format="coo")
+    columns = np.concatenate([numbers, stored.halo.fetch(numbers)])
+    rows = rows_from_triples(matrix._numbering.user, numbers[entries.row], columns[entries.col], entries.data)
+    rows.eliminate_zeros()
+    return rows

@@ -1,0 +1,144 @@
+"""From the settings to the distributed system and its solvers. Everything here is collective."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+import numpy as np
+from scipy import sparse
+
+from parcg.api.solver import Solver
+from parcg.errors import InputError
+from parcg.io.checkpoint_identity import fingerprint_rows, fingerprint_vectors
+from parcg.job.loading import Loaded, load_matrix
+from parcg.job.right_hand_side import RightHandSide, build_right_hand_side, read_columns
+from parcg.job.settings import Settings
+from parcg.linalg.matrix import build_matrix
+from parcg.linalg.operator import Operator
+from parcg.parallel.ownership import Ownership
+from parcg.parallel.team import Team
+from parcg.preconditioners.options import JacobiOptions, NoneOptions, Options
+
+if TYPE_CHECKING:
+    from parcg.reference.petsc_solver import PetscSolver
+
+
+@dataclass
+class System:
+    """Arrays hold this rank's rows, in the user's numbering."""
+
+    A: Operator
+    rows: sparse.csr_array | None  # None unless asked for, and for a matrix-free operator
+    b: np.ndarray  # (local rows, k)
+    x0: np.ndarray | None  # (local rows, k)
+    nullspace: Any  # None, "constant", or an array with a vector in each column
+    exact: np.ndarray | None  # a solution for the one column of b, where one is known
+    rhs_description: str
+    preconditioner: Options  # with arrays in place of paths
+    identity: dict[str, str]  # fingerprints, for checkpoints
+    seconds: dict[str, float]  # this rank's: `read` to get the input, `setup` to check and store the matrix
+
+    @property
+    def ownership(self) -> Ownership:
+        return self.A._numbering.user
+
+    def column(self, k: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """b and x0."""
+        return np.ascontiguousarray(self.b[:, k]), None if self.x0 is None else np.ascontiguousarray(self.x0[:, k])
+
+
+def build_system(settings: Settings, team: Team, keep_rows: bool) -> System:
+    if settings.matrix is None:
+        raise InputError("This needs a problem file with a `matrix`, not a minimisation.")
+    began = perf_counter()
+    loaded = load_matrix(settings.matrix, team)
+    team.barrier()
+    loaded_at = perf_counter()
+    A = _store(loaded, settings.partition, team)
+    setup_seconds, ownership = perf_counter() - loaded_at, A._numbering.user
+
+    rhs = build_right_hand_side(settings, loaded, A)
+    nullspace: Any = None if settings.nullspace == "none" else settings.nullspace
+    if isinstance(nullspace, Path):
+        nullspace = read_columns(nullspace, ownership, "nullspace", "none, constant")
+    return System(
+        A, loaded.rows if keep_rows else None, rhs.values, _initial_guess(settings, rhs, ownership), nullspace,
+        rhs.exact, rhs.description, _preconditioner(settings.solver.preconditioner, loaded, A),
+        _identity(settings, loaded, rhs, ownership),
+        {"read": perf_counter() - began - setup_seconds, "setup": setup_seconds},
+    )  # fmt: skip
+
+
+def build_solver(settings: Settings, system: System) -> Solver:
+    solver = settings.solver
+    return Solver(
+        system.A, solver.method, system.preconditioner, solver.rtol, solver.atol, solver.max_iterations,
+        error_rtol=solver.error_rtol, nullspace=system.nullspace,
+    )  # fmt: skip
+
+
+def build_petsc_solver(settings: Settings, system: System, method: str = "cg") -> "PetscSolver":
+    """The system must have kept its rows."""
+    from parcg.reference.petsc_solver import PetscSolver
+
+    if system.rows is None:
+        raise InputError("PETSc needs the matrix's entries, which a matrix-free operator does not have.")
+    solver, options = settings.solver, system.preconditioner
+    hints = {key: getattr(options, key, None) for key in ("near_nullspace", "coordinates", "block_size")}
+    return PetscSolver(
+        system.ownership.team, system.rows, method, str(options.__struct_config__.tag), rtol=solver.rtol,
+        atol=solver.atol, max_iterations=solver.max_iterations, nullspace=system.nullspace, **hints,
+    )  # fmt: skip
+
+
+def _store(loaded: Loaded, partition: str, team: Team) -> Operator:
+    if loaded.operator is not None and partition == "rows":
+        return loaded.operator
+    if loaded.rows is None:
+        raise InputError("partition: graph needs the matrix's entries, which a matrix-free operator does not have.")
+    return build_matrix(loaded.rows, team, loaded.origin, partition)
+
+
+def _initial_guess(settings: Settings, rhs: RightHandSide, ownership: Ownership) -> np.ndarray | None:
+    if not isinstance(settings.initial_guess, Path):
+        return None
+    x0, count = read_columns(settings.initial_guess, ownership, "initial_guess", "zeros"), rhs.values.shape[1]
+    if x0.shape[1] not in (1, count):
+        raise InputError(
+            f"{settings.initial_guess} has {x0.shape[1]} columns, but the right-hand side has {count}. Give one "
+            "initial guess, or one for each right-hand side."
+        )
+    return np.broadcast_to(x0, rhs.values.shape)
+
+
+def _preconditioner(options: Any, loaded: Loaded, A: Operator) -> Options:
+    if isinstance(options, JacobiOptions) and A._map.diagonal is None:
+        return NoneOptions()
+    if not hasattr(options, "coordinates"):
+        return options
+    from parcg.io.vectors import read_vectors
+
+    ownership, block_size = A._numbering.user, options.block_size or loaded.block_size
+    arrays: dict[str, Any] = {"block_size": block_size if block_size > 1 else options.block_size}
+    if options.near_nullspace is not None:
+        arrays["near_nullspace"] = read_vectors(Path(options.near_nullspace), ownership)
+    if options.coordinates is not None:
+        arrays["coordinates"] = read_vectors(Path(options.coordinates), ownership, rows_per_item=block_size)
+    elif options.near_nullspace is None and block_size == loaded.block_size:
+        arrays["coordinates"] = loaded.coordinates
+    return msgspec.structs.replace(options, **arrays)
+
+
+def _identity(settings: Settings, loaded: Loaded, rhs: RightHandSide, ownership: Ownership) -> dict[str, str]:
+    if loaded.rows is not None:
+        matrix = fingerprint_rows(loaded.rows, ownership)
+    else:  # an operator's products round differently on other ranks, so only its recipe can be compared
+        source: Any = settings.matrix
+        matrix = f"{ownership.global_size}:{source.python.name}{sorted(source.arguments.items())}"
+    follows_from_matrix = loaded.rows is None and rhs.exact is not None
+    return {
+        "matrix": matrix,
+        "right-hand side": "manufactured" if follows_from_matrix else fingerprint_vectors(rhs.values, ownership),
+    }
