@@ -1,0 +1,176 @@
+"""Batch scripts run by bash, with stand-ins for Slurm's commands. test_slurm_jobs.py has the real ones."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from launching import ROOT
+from long_solve import wait_for
+
+from parcg.batch.examples import example_scripts
+from parcg.batch.script import batch_script
+from parcg.cli import main
+from parcg.errors import InputError
+from parcg.job.problem_file import load_problem
+from parcg.job.slurm_settings import SlurmSettings, limit_seconds
+
+AWKWARD = 'it\'s "a" $(touch ran) `touch ran` #1 %j \\ é\r\n#SBATCH --nodes=9'
+
+
+@pytest.fixture(autouse=True)
+def stand_ins(tmp_path, monkeypatch):
+    """Each writes its arguments to a file of its own name, then runs $BEHAVIOUR if it is a launcher."""
+    (tmp_path / "bin").mkdir()
+    for name in ("sbatch", "srun", "mpirun", "scontrol", "module"):
+        behaviour = 'eval "$BEHAVIOUR"' if name.endswith("run") else ""
+        (tmp_path / "bin" / name).write_text(f'#!/bin/bash\nprintf "%s\\0" "$@" >> {name}\n{behaviour}\n')
+        (tmp_path / "bin" / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    monkeypatch.delenv("BASH_FUNC_module%%", raising=False)
+    monkeypatch.chdir(tmp_path)
+
+
+def start(script, **env):
+    Path("job.sh").write_text(script)
+    return subprocess.Popen(["bash", "job.sh"], env=os.environ | env)
+
+
+def arguments_of(name):
+    return Path(name).read_bytes().decode().split("\0")[:-1] if Path(name).exists() else None
+
+
+def script_for(**settings):
+    return batch_script(SlurmSettings(**settings), ["solve"], name="job", log=None)
+
+
+def dry_run(capsys, text, *more, folder="."):
+    Path(folder, "problem.yaml").write_text("matrix: {gallery: poisson1d, size: 5}\n" + text)
+    code = main(["submit", str(Path(folder, "problem.yaml")), "--dry-run", *more])
+    captured = capsys.readouterr()
+    return code, captured.out if code == 0 else captured.err
+
+
+def test_the_scripts_in_the_slurm_folder_are_what_the_code_writes():
+    stored = {path.name: path.read_text() for path in (ROOT / "slurm").iterdir()}
+    assert stored == example_scripts(), "run: python -m parcg.batch.examples slurm"
+
+
+@pytest.mark.parametrize(
+    ("time", "minutes"),
+    [("12:00:00", 720), ("1:30:00", 90), ("30:00", 30), ("90", 90), ("010", 10), ("0:01", 1), ("2-12", 3600),
+     ("1-0:30", 1470), ("1-00:00:01", 1441), ("0", float("inf")), ("UNLIMITED", float("inf"))],
+)  # fmt: skip
+def test_unquoted_times_are_passed_on_as_typed(capsys, time, minutes):
+    assert f"\n#SBATCH --time={time}\n" in dry_run(capsys, f"slurm:\n  time: {time}")[1]
+    assert f"\n#SBATCH --time={time}\n" in dry_run(capsys, "", "--set", f"slurm.time={time}")[1]
+    assert start(dry_run(capsys, f"slurm: {{time: {time}, mpi: pmix}}")[1]).wait() == 0
+    assert load_problem(Path(arguments_of("srun")[-2])).slurm.time == time
+    assert limit_seconds(time) == 60 * minutes
+
+
+@pytest.mark.parametrize(
+    ("section", "words"),
+    [
+        ("time: 2h", "hours:minutes:seconds"),
+        ("time: 1.5", "hours:minutes:seconds"),
+        ("nodes: 0", "nodes"),
+        ("nodes: 2, tasks_per_node: 4, tasks: 9", "cannot be spread"),
+        ("launcher: srnu", "srun"),
+        ("launcher: mpirun, mpi: pmix", "srun's --mpi"),
+        ("time: 5, signal_seconds: 300", "at most 299"),
+        ('account: "a\\n#SBATCH --nodes=9"', "one line"),
+        ("options: [mem=8G]", "--mem=8G"),
+        ("task_per_node: 2", "tasks_per_node"),
+    ],
+)
+def test_bad_settings_are_refused(capsys, section, words):
+    code, message = dry_run(capsys, f"slurm: {{{section}}}")
+    assert code == 2 and words in message
+
+
+def test_what_slurm_cannot_take_is_refused():
+    for log, cause in (("a\nb", "line break"), ("a\\b", "backslash")):
+        with pytest.raises(InputError, match=cause):
+            batch_script(SlurmSettings(), ["solve"], name="job", log=Path(log))
+
+
+def test_without_sbatch_the_message_says_so(capsys, monkeypatch):
+    dry_run(capsys, "")
+    monkeypatch.setenv("PATH", "")
+    assert main(["submit", "problem.yaml"]) == 2
+    assert "Cannot run sbatch" in capsys.readouterr().err
+
+
+def test_what_would_fail_after_the_wait_in_the_queue_is_refused_now(capsys):
+    dry_run(capsys, "")
+    for override, words in (("rhs=missing.npy", "missing.npy"), ("output.directory=problem.yaml/x", "Cannot write")):
+        assert main(["submit", "problem.yaml", "--set", override]) == 2
+        assert words in capsys.readouterr().err
+    assert arguments_of("sbatch") is None
+
+
+def test_awkward_text_stays_text_and_the_settings_are_frozen(capsys, tmp_path):
+    folder = tmp_path / AWKWARD
+    folder.mkdir()
+    section = {"modules": ["a b;$(touch ran)"], "launcher_options": [AWKWARD], "mpi": "pmix", "binding": "cores"}
+    _, script = dry_run(capsys, f"slurm: {json.dumps(section)}", "--set", "solver.rtol=1e-3", folder=folder)
+    submitted = load_problem(folder / "problem.yaml", ["solver.rtol=1e-3"])
+    assert os.listdir(folder) == ["problem.yaml"] and "\r" not in script and "\n#SBATCH --nodes" not in script
+    (folder / "problem.yaml").unlink()
+
+    assert start(script, SLURM_CPUS_PER_TASK="3").wait() == 0
+    *options, awkward, python, _, module, frozen, resume = arguments_of("srun")
+    assert {"--mpi=pmix", "--cpus-per-task=3", "--cpu-bind=cores"} <= set(options)
+    assert (awkward, python, module, resume) == (AWKWARD, sys.executable, "parcg.run", "--resume")
+    assert load_problem(Path(frozen)) == submitted
+    assert arguments_of("module") == ["load", "a b;$(touch ran)"]
+    assert not Path("ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("library", "plugin", "binding"),
+    [("Open MPI v5.0.7", "pmix", "slot:PE=4"), ("MPICH Version: 4.3", "pmi2", "core:4")],
+)
+def test_the_job_asks_which_mpi_it_has(library, plugin, binding):
+    Path("bin/python").write_text(f"#!/bin/sh\necho '{library}'")
+    Path("bin/python").chmod(0o755)
+    for launcher in ("srun", "mpirun"):
+        settings = SlurmSettings(launcher=launcher, binding="cores", cpus_per_task=4)
+        script = batch_script(settings, ["solve"], name="job", log=None, python="python")
+        assert start(script, SLURM_CPUS_PER_TASK="4", SLURM_NTASKS="6").wait() == 0
+    assert f"--mpi={plugin}" in arguments_of("srun")
+    assert arguments_of("mpirun")[:2] == ["-n", "6"] and binding in arguments_of("mpirun")
+
+
+def test_a_given_number_of_ranks_gets_the_nodes_it_needs():
+    script = batch_script(SlurmSettings(nodes=8, tasks_per_node=32), ["solve"], name="job", log=None, ranks=33)
+    assert "--nodes=2\n" in script and "--ntasks=33\n" in script and "--ntasks-per-node" not in script
+
+
+@pytest.mark.parametrize(
+    ("sent", "code", "restarts", "requeued"),
+    [
+        (signal.SIGUSR1, 75, 0, True),
+        (signal.SIGUSR1, 75, 2, False),  # the limit
+        (signal.SIGUSR1, 138, 1, True),  # the ranks were not yet ready for it
+        (signal.SIGUSR1, 0, 0, False),
+        (signal.SIGUSR1, 3, 0, False),
+        (signal.SIGTERM, 75, 0, False),  # cancelled
+        (None, 75, 0, True),  # the ranks were signalled directly
+        (None, 139, 0, False),
+    ],
+)
+def test_when_a_job_is_requeued(sent, code, restarts, requeued):
+    behaviour = f"trap 'sleep 0.1; exit {code}' USR1; touch ready; for _ in {{1..999}}; do sleep 0.02; done"
+    script = script_for(launcher="mpirun", max_requeues=2)
+    job = start(script, BEHAVIOUR=behaviour if sent else f"exit {code}", SLURM_RESTART_COUNT=str(restarts))
+    if sent:
+        wait_for(Path("ready").exists, "the launcher")
+        job.send_signal(sent)
+    assert job.wait() == code
+    assert arguments_of("scontrol") == (["requeue", "7"] if requeued else None)

@@ -1,0 +1,34 @@
+"""A model for problem files, whose solve a test can hold back so that a signal finds it at work on any machine."""
+
+import os
+import time
+from pathlib import Path
+
+from scipy import sparse
+
+SIDE = 60
+
+
+def matrix():
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(SIDE, SIDE))
+    return sparse.csr_array(sparse.kronsum(line, 0.01 * line))
+
+
+def build(comm, folder):
+    """Runs on the ranks. While the file `hold` is in the folder, they wait for a signal at iteration 10."""
+    from parcg.job.checkpoints import Checkpointer
+    from parcg.job.signals import stop_requested
+
+    wish, hold = Checkpointer.wish, Path(folder, "hold")
+
+    def wish_after_a_wait(self, iteration):
+        if iteration >= 10 and hold.exists():
+            Path(folder, f"held-{comm.rank}").touch()
+            while hold.exists() and not stop_requested():
+                time.sleep(0.02)
+        return wish(self, iteration)
+
+    Checkpointer.wish = wish_after_a_wait
+    Path(folder, f"pid-{comm.rank}").write_text(str(os.getpid()))
+    whole = matrix()
+    return whole[whole.shape[0] * comm.rank // comm.size : whole.shape[0] * (comm.rank + 1) // comm.size]

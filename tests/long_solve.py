@@ -1,0 +1,60 @@
+"""Sets up and checks solves of `held_model`, for the tests that signal, kill or queue them."""
+
+import json
+import os
+import shutil
+import time
+
+import held_model
+import numpy as np
+import pytest
+from scipy.sparse.linalg import spsolve
+
+
+def write_problem(folder, hold=False, **keys):
+    folder.mkdir(exist_ok=True)
+    shutil.copy(held_model.__file__, folder / "model.py")
+    if hold:
+        (folder / "hold").touch()
+    keys = {"matrix": {"python": "model:build", "folder": str(folder)}, "rhs": "ones", "validate": "none"} | keys
+    (folder / "problem.yaml").write_text(json.dumps(keys))
+    return folder / "problem.yaml"
+
+
+def wait_for(condition, what, seconds=200, pause=0.05):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(pause)
+    return value
+
+
+def is_held(folder, ranks=2):
+    return len(list(folder.glob("held-*"))) == ranks
+
+
+def result_in(folder):
+    return json.loads((folder / "results/result.json").read_text())
+
+
+def assert_solved(folder, ranks=2):
+    result = result_in(folder)
+    assert (result["status"], result["ranks"]) == ("converged", ranks)
+    expected = spsolve(held_model.matrix(), np.ones(held_model.SIDE**2))
+    np.testing.assert_allclose(np.load(folder / "results/solution.npy"), expected, rtol=1e-6)
+    assert not (folder / "results/checkpoint").exists()
+
+
+def assert_identical(folder, other):
+    for name in ("solution.npy", "history.csv"):
+        assert (folder / "results" / name).read_bytes() == (other / "results" / name).read_bytes(), name
+
+
+def mpi_environment(library):
+    """The variables that select the "default" MPI or "mpich", for mpirun and for mpi4py; or a skip."""
+    if library == "mpich":
+        if not (prefix := os.environ.get("PARCG_TEST_MPICH")):
+            pytest.skip("PARCG_TEST_MPICH does not name the prefix of an MPICH; .ci/cluster installs one")
+        path = f"{prefix}/bin{os.pathsep}{os.environ['PATH']}"
+        return {"PATH": path, "MPI4PY_LIBMPI": f"{prefix}/lib/libmpi.so.12"}
+    return {}
