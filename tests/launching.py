@@ -1,4 +1,4 @@
-"""Starts parcg as users do. Only for tests/commands, whose own process never starts MPI: a child of one that has fails."""
+"""Starts parcg as users do. Only for tests/commands: a process that has started MPI cannot run a launcher."""
 
 import os
 import shlex

@@ -41,7 +41,7 @@ def exchange(team: Team, outgoing: Mapping[int, Sequence[np.ndarray]]) -> dict[i
 
 
 def route(team: Team, destinations: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
-    """Send item i of every array to rank destinations[i]. Items arrive by sender, each sender's in order. Collective."""
+    """Send item i of every array to rank destinations[i]. They arrive by sender, each one's in order. Collective."""
     if np.any(destinations[1:] < destinations[:-1]):
         # NumPy sorts 16-bit keys in linear time.
         order = np.argsort(destinations.astype(np.uint16) if team.size < 1 << 16 else destinations, kind="stable")

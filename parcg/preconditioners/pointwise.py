@@ -7,6 +7,8 @@ import numpy as np
 from parcg.linalg.linear_map import LinearMap, Poll
 from parcg.preconditioners.base import Preconditioner
 
+_PENALTY_RATIO = 1e12  # of a diagonal entry to the smallest
+
 
 class _Pointwise(Preconditioner):
     depends_on_partition = False
@@ -24,13 +26,19 @@ class Jacobi(_Pointwise):
 
 
 class Identity(_Pointwise):
-    """Divides by a power of two near the size of A. That changes no iterate, and keeps the sums from overflowing."""
+    """Divides by a power of two near the size of A. That changes no iterate, and keeps the sums from overflowing.
+
+    Penalty rows alone are divided by their own diagonal: beside them, rounding would drown every other row.
+    """
 
     name = "none"
 
     def __init__(self, A: LinearMap) -> None:
-        self.ownership = A.ownership
-        if A.diagonal is not None:
-            largest = A.ownership.team.max(float(A.diagonal.max(initial=0.0)))
-            self.eigenvalue_scale = math.ldexp(0.5, math.frexp(largest)[1])
-        self.divisors = np.full(A.ownership.local_size, self.eigenvalue_scale)
+        self.ownership, team, diagonal = A.ownership, A.ownership.team, A.diagonal
+        if diagonal is None:
+            self.divisors = np.ones(A.ownership.local_size)
+            return
+        ordinary = diagonal <= _PENALTY_RATIO * team.min(float(diagonal.min(initial=math.inf)))
+        largest = team.max(float(diagonal.max(initial=0.0, where=ordinary)))
+        self.eigenvalue_scale = math.ldexp(0.5, math.frexp(largest)[1])
+        self.divisors = np.where(ordinary, self.eigenvalue_scale, diagonal)

@@ -49,7 +49,9 @@ class PetscKSP:
 
     def solve(self, ksp: Any, b: Any, x: Any) -> None:
         (matrix, source), (rtol, atol, _, limit) = ksp.getOperators(), ksp.getTolerances()
-        wanted = (_version(matrix), _version(source), ksp.getPC().getType(), self._method, self._preconditioner)
+        # Holding the matrices keeps another from being created at the same address.
+        versions = [(operator, operator.stateGet()) for operator in (matrix, source)]
+        wanted = (versions, ksp.getPC().getType(), self._method, self._preconditioner)
         if wanted != self._built_for:
             self._solver, self._built_for = self._build(ksp), wanted
         stopping = self._solver._stopping
@@ -79,10 +81,6 @@ class PetscKSP:
             fused = pc.getType() == "none" or (pc.getType() == "jacobi" and not matrix_free and source == matrix)
             preconditioner = pc.getType() if fused else _operator(pc.apply, matrix)
         return Solver(A, self._method, preconditioner, nullspace=_vectors(matrix.getNullSpace(), A))
-
-
-def _version(matrix: Any) -> tuple[int, int]:
-    return matrix.id, matrix.stateGet()
 
 
 def _operator(apply: Any, like: Any) -> Operator:

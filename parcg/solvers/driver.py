@@ -50,7 +50,7 @@ class _Progress:
     lowest: float = math.inf
     first: float = 0.0
     next_look: int = 0  # check it at this iteration too, unless a new lowest norm comes first
-    strikes: int = 0
+    strikes: float = 0.0
     best_merit: float = math.inf
     best_iteration: int = 0
     watch_scaled: bool = False
@@ -181,7 +181,9 @@ class Driver:
                 if pause is _Pause.AIM:
                     progress.aim = recurrence * max(0.95 * self._judge.goal / merit, 1e-2)
                 return None
-        progress.strikes = 0 if merit < _GAIN * progress.best_merit else progress.strikes + 1
+        # A cycle that broke off early says little about what rounding allows.
+        strike = 0.125 if pause is _Pause.BREAKDOWN else 1.0
+        progress.strikes = 0.0 if merit < _GAIN * progress.best_merit else progress.strikes + strike
         if progress.strikes >= _STRIKES and self._judge.target > 0:
             return "stagnated"
         self._restart(measured, merit, deepest=1e-2, margin=0.5)

@@ -13,7 +13,8 @@ from parcg.linalg.arrays import local_dot
 from parcg.solvers.single_reduction import SingleReduction
 
 _EPSILON = sys.float_info.epsilon
-_TOLERATED_GAP = math.sqrt(_EPSILON)  # of the residual; a replacement this small leaves convergence undisturbed
+_TOLERATED_GAP = 1e-11  # of the residual; larger gaps delay convergence
+_QUICK_STEPS = 40  # a solve this short is not delayed, so in it only a gap that threatens the tolerance matters
 
 
 class PipelinedGV(SingleReduction):
@@ -24,7 +25,7 @@ class PipelinedGV(SingleReduction):
 
     name = "pipelined-gv"
     vectors = ("x", "r", "u", "w", "p", "s", "q", "z", "m", "n", "r0")
-    scalars = (*SingleReduction.scalars, "r_gap", "s_gap", "w_gap", "z_gap", "spread", "floor", "harmless")
+    scalars = (*SingleReduction.scalars, "r_gap", "s_gap", "w_gap", "z_gap", "spread", "floor", "harmless", "steps")
     q: np.ndarray
     z: np.ndarray  # A q
     m: np.ndarray  # M w
@@ -36,6 +37,7 @@ class PipelinedGV(SingleReduction):
         self.M.apply(self.r, self.u)
         self.A.apply(self.u, self.w)
         self.r_gap = self.s_gap = self.w_gap = self.z_gap = self.spread = self.floor = self.next_beta = 0.0
+        self.steps, self.harmless = 0, 0.0
         self.gamma, self.curvature, self.rr = self._advance(0.0, 0.0)
         self.harmless = 0.01 * goal * math.sqrt(abs(self.gamma))
 
@@ -43,6 +45,7 @@ class PipelinedGV(SingleReduction):
         size = math.sqrt(abs(self.gamma))
         if not super().step():
             return False
+        self.steps += 1
         self._track_rounding(size)
         return True
 
@@ -50,7 +53,7 @@ class PipelinedGV(SingleReduction):
         sums = self.sums
         _update(self.x, self.r, self.u, self.w, self.p, self.s, self.q, self.z, self.m, self.n, alpha, beta, sums.local)
         tolerated = _TOLERATED_GAP * math.sqrt(abs(self.gamma))
-        if self.r_gap > 0 and self.r_gap > max(tolerated, self.harmless):
+        if self.r_gap > max(tolerated, self.harmless if self.steps < _QUICK_STEPS else 0.0):
             # Near the rounding floor a recomputed residual is mostly noise, so then r itself is kept.
             self._replace(with_residual=self.floor < tolerated)
             sums.local[:3] = local_dot(self.r, self.u), local_dot(self.w, self.u), local_dot(self.r, self.r)

@@ -65,11 +65,12 @@ def test_penalty_rows_do_not_hide_the_interior(comm, method, preconditioner):
 
 
 @pytest.mark.parametrize("penalty", [1e8, 1e14, 1e30])
+@pytest.mark.parametrize("preconditioner", ["none", "jacobi"])
 @pytest.mark.parametrize("method", CG)
-def test_penalty_rows_on_a_grid(comm, method, penalty):
+def test_penalty_rows_on_a_grid(comm, method, preconditioner, penalty):
     exact = np.random.default_rng(0).uniform(1, 2, 400)
     matrix = laplacian(20, 20) + sparse.diags_array(penalty * (np.arange(400) % 20 == 0))
-    result, x = solved(comm, matrix, matrix @ exact, method=method)
+    result, x = solved(comm, matrix, matrix @ exact, method=method, preconditioner=preconditioner)
     assert result.converged
     np.testing.assert_allclose(x, exact, rtol=1e-5)
 

@@ -6,8 +6,8 @@ from support import distribute, everywhere, laplacian, part, random_spd, tridiag
 from parcg.linalg.layout import describe_layout
 
 
-def node_matrix(nodes, size, seed=1):
-    return with_random_values(sparse.kron(random_spd(nodes, seed), np.ones((size, size))))
+def node_matrix(nodes, size, neighbours=4):
+    return with_random_values(sparse.kron(random_spd(nodes, 1, neighbours), np.ones((size, size))))
 
 
 def without(matrix, rows):
@@ -25,7 +25,8 @@ CASES = {
     "stencil with strays": (lambda: with_strays(laplacian(9, 301)), "diagonals (5)"),
     "pairs": (lambda: node_matrix(900, 2), "2x2 blocks"),
     "triples": (lambda: node_matrix(701, 3), "3x3 blocks"),
-    "sixes": (lambda: node_matrix(401, 6), "6x6 blocks"),
+    "fours": (lambda: node_matrix(401, 4, neighbours=20), "4x4 blocks"),
+    "sixes": (lambda: node_matrix(401, 6), "3x3 blocks"),
     "triples with removed unknowns": (lambda: without(node_matrix(700, 3), [4, 600, 601, 1500]), "3x3 blocks"),
     "triples with strays": (lambda: with_strays(node_matrix(700, 3)), "3x3 blocks"),
     "unstructured": (lambda: random_spd(1500), "half CSR"),

@@ -18,7 +18,7 @@ from parcg.compiled.simd import (
 )
 from parcg.linalg.storage.triangle import WINDOW, Triangle, window_count
 
-_SIZES = (2, 3, 4, 6)
+_SIZES = (2, 3, 4)  # larger nodes are about as cheap in tiles of these
 _AHEAD = 384
 
 

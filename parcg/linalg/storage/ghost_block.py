@@ -17,7 +17,7 @@ class GhostBlock:
         self.nbytes = sum(array.nbytes for array in (self._rows, self._pointers, self._columns, self._values))
 
     def add_product(self, ghosts: np.ndarray, x: np.ndarray, y: np.ndarray, y2: np.ndarray | None) -> float:
-        """Add the block times `ghosts` to y and return x·(what was added). With y2, `ghosts` interleaves two vectors."""
+        """Add the block times `ghosts` to y and return x·(that product). With y2, `ghosts` interleaves two vectors."""
         return _add_product(self._rows, self._pointers, self._columns, self._values, ghosts, x, y, y2)
 
     def to_csr(self) -> sparse.csr_array:

@@ -1,0 +1,32 @@
+"""Runs each part of the benchmark in processes of its own. This one never starts MPI."""
+
+import argparse
+import subprocess
+import sys
+
+from benchmarks import commands
+
+ON_TWO_RANKS = ("machine", "iteration", "solution", "overlap", "preconditioners", "reading", "minimization")
+PARTS = (*ON_TWO_RANKS, "scipy", "memory", "startup")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description="Race parcg against PETSc and SciPy.")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
+    parser.add_argument(
+        "--cases", default="", help="only the matrices whose names contain one of these, e.g. 7-p,elast"
+    )
+    parser.add_argument("--shrink", type=float, default=1, help="divide the large problems' rows by this, for a trial")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"unknown part {min(unknown)}")
+    for part in arguments.parts or PARTS:
+        if part in ("memory", "startup"):
+            getattr(commands, part)(arguments.shrink)
+        else:
+            launcher = commands.launcher(2) if part in ON_TWO_RANKS else []
+            worker = [sys.executable, "-m", "mpi4py", "-m", "benchmarks.worker", part, arguments.cases]
+            subprocess.run([*launcher, *worker, str(arguments.shrink)], check=True)
+
+
+main()

@@ -1,0 +1,62 @@
+"""The benchmark's matrices, as plain CSR rows."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from benchmarks.tetrahedra import tetrahedral_rows
+from benchmarks.timing import team
+from parcg.gallery import options
+from parcg.gallery.matrices import Model, build_model
+from parcg.gallery.random import uniform
+
+
+@dataclass
+class Case:
+    name: str
+    model: Model
+    partition: str
+    large: bool
+
+    @property
+    def rows(self) -> int:
+        return self.model.rows.shape[1]
+
+    def right_hand_side(self) -> np.ndarray:
+        size = self.model.rows.shape[0]
+        return uniform(team.sum_before(size) + np.arange(size), seed=1) - 0.5
+
+
+def gallery(choice: options.MatrixOptions, shrink: float) -> Model:
+    return build_model(choice.scaled(1 / shrink), team)
+
+
+def _tetrahedra(shuffled: bool, shrink: float) -> Model:
+    return Model(tetrahedral_rows(round(93 / shrink ** (1 / 3)), shuffled, team))
+
+
+_MODELS: dict[str, Callable[[float], Model]] = {
+    "7-point diffusion": partial(gallery, options.Diffusion3d(size=140)),
+    "27-point diffusion": partial(gallery, options.Diffusion3d(size=100, points=27)),
+    "elasticity": partial(gallery, options.Elasticity3d(size=52)),
+    "tetrahedra": partial(_tetrahedra, False),
+    "tetrahedra, random order": partial(_tetrahedra, True),
+    "10,000 rows a rank": lambda _: gallery(options.Diffusion3d(size=27), 1),
+    "1,000 rows a rank": lambda _: gallery(options.Diffusion3d(size=13), 1),
+}
+JACOBI_CASES = tuple(_MODELS)
+_MODELS["Poisson"] = partial(gallery, options.Poisson3d(size=100))
+
+
+@dataclass
+class Selection:
+    wanted: list[str]
+    shrink: float
+
+    def cases(self, *names: str) -> Iterator[Case]:
+        for name in names:
+            if any(part in name for part in self.wanted):
+                partition = "graph" if "random" in name else "rows"
+                yield Case(name, _MODELS[name](self.shrink), partition, large="a rank" not in name)

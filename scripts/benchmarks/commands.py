@@ -1,0 +1,49 @@
+"""The parts that measure whole processes: peak memory and start-up."""
+
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+
+from benchmarks.table import Table
+
+
+def launcher(ranks: int) -> list[str]:
+    return [*shlex.split(os.environ.get("PARCG_MPIRUN", "mpirun")), "-n", str(ranks)]
+
+
+def memory(shrink: float) -> None:
+    size = round(216 / shrink ** (1 / 3))
+    table = Table(
+        f"Peak memory in MB for diffusion3d with {size**3:,} rows",
+        "Solver", "Ranks", "Sum over ranks", "Largest rank, above a tiny solve",
+    )  # fmt: skip
+    for solver, ranks in (("petsc", 2), ("parcg", 2), ("parcg", 8)):
+        _peaks(solver, ranks, 16)  # the compiler's memory is not the solver's
+        tiny, peaks = _peaks(solver, ranks, 16), _peaks(solver, ranks, size)
+        table.add("PETSc pipecg" if solver == "petsc" else "pipelined", ranks, sum(peaks), max(peaks) - max(tiny))
+
+
+def startup(shrink: float) -> None:
+    table = Table("Seconds for a tiny solve without validation", "Ranks", "Empty kernel cache", "Warm")
+    for ranks in (1, 2):
+        with tempfile.TemporaryDirectory() as folder:
+            problem = Path(folder, "problem.yaml")
+            problem.write_text("matrix: {gallery: poisson3d, size: 10}\nvalidate: none\n")
+            command = [*(launcher(ranks) if ranks > 1 else []), sys.executable, "-m", "parcg.run", str(problem)]
+            seconds = []
+            for _ in range(6):
+                began = perf_counter()
+                subprocess.run(command, check=True, capture_output=True, env=os.environ | {"PARCG_CACHE_DIR": folder})
+                seconds.append(perf_counter() - began)
+        table.add(ranks, seconds[0], median(seconds[1:]))
+
+
+def _peaks(solver: str, ranks: int, size: int) -> list[float]:
+    command = [*launcher(ranks), sys.executable, "-m", "benchmarks.peak_memory", solver, str(size)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return [float(word) for word in output.splitlines()[-1].split()]

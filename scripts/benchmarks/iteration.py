@@ -1,0 +1,95 @@
+"""Time per iteration with Jacobi, beside PETSc in each of its formats and norms."""
+
+from collections.abc import Callable
+from functools import partial
+
+import parcg
+from benchmarks.cases import JACOBI_CASES, Case, Selection
+from benchmarks.table import Table
+from benchmarks.timing import medians, per_iteration, team, timed, triad_trial
+from parcg.linalg.layout import describe_layout
+from parcg.reference.petsc_solver import PetscSolver
+
+_VECTOR_PASSES = {"classic": 11, "pipelined": 15}  # reads and writes of a whole vector in one iteration
+_RIVALS = {"classic": "cg", "pipelined": "pipecg"}
+_NORMS = ("natural", "unpreconditioned")
+
+
+def run(selection: Selection) -> None:
+    triad = triad_trial(int(2e7 / selection.shrink))
+    ratios = Table(
+        "Milliseconds per iteration", "Matrix", "Rows", "pipelined", "PETSc pipecg", "Ratio", "classic", "PETSc cg",
+        "Ratio", "cg, best format", "Ratio", visible=team.is_root,
+    )  # fmt: skip
+    details = []
+    for case in selection.cases(*JACOBI_CASES):
+        A = parcg.Matrix.from_local_rows(case.model.rows, partition=case.partition)
+        trials = {method: parcg_trial(case, A, method) for method in _RIVALS} | _petsc_trials(case)
+        if case.large:
+            trials |= {"triad": triad, "setup": partial(_setup_seconds, case)}
+        seconds = medians(trials, repeats=5 if case.large else 201)
+
+        cells: list[object] = []
+        for method in ("pipelined", "classic"):
+            rival = min(seconds[f"{_RIVALS[method]} aij {norm}"] for norm in _NORMS)
+            cells += [1e3 * seconds[method], 1e3 * rival, rival / seconds[method]]
+        best = min((name for name in seconds if name.startswith("cg ")), key=seconds.__getitem__)
+        best_cell = f"{1e3 * seconds[best]:.3g} ({best.split()[1].upper()})"
+        ratios.add(case.name, case.rows, *cells, best_cell, seconds[best] / seconds["classic"])
+        if case.large:
+            details.append(_details(case, A, seconds, rival))
+    table = Table(
+        "Memory traffic and set-up", "Matrix", "Storage", "pipelined: bytes a row", "Share of triad",
+        "classic: bytes a row", "Share of triad", "Set-up, in PETSc cg iterations", visible=team.is_root,
+    )  # fmt: skip
+    for row in details:
+        table.add(*row)
+
+
+def parcg_trial(case: Case, A: parcg.Matrix, method: str) -> Callable[[], float]:
+    solver, b = parcg.Solver(A, method=method, rtol=0), case.right_hand_side()
+
+    def iterate(limit: int) -> int:
+        solver._stopping.max_iterations = limit
+        return solver.solve(b).iterations
+
+    return partial(per_iteration, iterate, _iterations(case))
+
+
+def _petsc_trials(case: Case) -> dict[str, Callable[[], float]]:
+    variants = [(method, "aij", norm) for method in _RIVALS.values() for norm in _NORMS]
+    variants += [("cg", kind, "natural") for kind in ("sbaij", "baij")]
+    return {" ".join(variant): _petsc_trial(case, *variant) for variant in variants}
+
+
+def _petsc_trial(case: Case, method: str, kind: str, norm: str) -> Callable[[], float]:
+    rows, block_size = case.model.rows, case.model.block_size
+    petsc = PetscSolver(team, rows, method, rtol=0, block_size=block_size, options={"ksp_norm_type": norm})
+    if kind != "aij":
+        petsc.ksp.setOperators(petsc.matrix.convert(kind, type(petsc.matrix)()))
+    b = petsc.vector(case.right_hand_side())
+    x = b.duplicate()
+
+    def iterate(limit: int) -> int:
+        petsc.ksp.setTolerances(max_it=limit)
+        petsc.ksp.solve(b, x)
+        return petsc.ksp.getIterationNumber()
+
+    return partial(per_iteration, iterate, _iterations(case))
+
+
+def _iterations(case: Case) -> int:
+    return 25 if case.large else 60
+
+
+def _setup_seconds(case: Case) -> float:
+    return timed(lambda: parcg.Solver(parcg.Matrix.from_local_rows(case.model.rows)))[0]
+
+
+def _details(case: Case, A: parcg.Matrix, seconds: dict[str, float], petsc_cg: float) -> list[object]:
+    layout = describe_layout(A)
+    cells: list[object] = [case.name, ", ".join(sorted(set(layout.storage))) + ", reordered" * layout.reordered]
+    for method in ("pipelined", "classic"):
+        moved = sum(layout.matrix_bytes) + 8 * _VECTOR_PASSES[method] * case.rows
+        cells += [round(moved / case.rows), f"{moved / seconds[method] / seconds['triad']:.0%}"]
+    return [*cells, seconds["setup"] / petsc_cg]

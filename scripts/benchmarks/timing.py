@@ -1,0 +1,48 @@
+"""Timing on all ranks, with the rivals taking turns so that noise hits them alike."""
+
+from collections.abc import Callable, Mapping
+from statistics import median
+from time import perf_counter
+from typing import Any, TypeVar
+
+import numpy as np
+
+from parcg.compiled import sweep
+from parcg.linalg.arrays import work_vectors
+from parcg.parallel.team import Team
+
+Key = TypeVar("Key")
+team = Team.of()
+
+
+def timed(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
+    """The slowest rank's seconds, and what `work` returned."""
+    team.barrier()
+    began = perf_counter()
+    outcome = work(*arguments, **keywords)
+    return team.max(perf_counter() - began), outcome
+
+
+def medians(trials: Mapping[Key, Callable[[], float]], repeats: int, warm_up: bool = True) -> dict[Key, float]:
+    """Each trial returns its own figure. The warm-up round keeps compilation out of the medians."""
+    rounds = [{name: trial() for name, trial in trials.items()} for _ in range(repeats + warm_up)]
+    return {name: median(figures[name] for figures in rounds[warm_up:]) for name in trials}
+
+
+def per_iteration(run: Callable[[int], int], iterations: int) -> float:
+    """`run(limit)` returns the iterations it did. Subtracting a run of one takes out the cost of starting and ending."""
+    (short, first), (long, last) = timed(run, 1), timed(run, iterations + 1)
+    return (long - short) / (last - first)
+
+
+def triad_trial(size: int) -> Callable[[], float]:
+    """A trial of STREAM's triad on all ranks at once, giving bytes a second in all, counted as STREAM counts them."""
+    a, b, c = work_vectors(size, 3)
+    b[:], c[:] = 1.0, 2.0
+    return lambda: 24 * size * team.size / min(timed(_triad, a, b, c)[0] for _ in range(3))
+
+
+@sweep
+def _triad(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
+    for i in range(len(a)):
+        a[i] = b[i] + 3.0 * c[i]

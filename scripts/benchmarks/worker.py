@@ -1,0 +1,14 @@
+"""One part of the benchmark, under MPI: `worker PART CASES SHRINK`."""
+
+import importlib
+import sys
+import warnings
+
+import parcg
+from benchmarks.cases import Selection
+
+warnings.simplefilter("ignore", parcg.ConvergenceWarning)  # runs of a fixed length never converge
+part, names, shrink = sys.argv[1:]
+importlib.import_module(f"benchmarks.{'against_scipy' if part == 'scipy' else part}").run(
+    Selection(names.split(","), float(shrink))
+)

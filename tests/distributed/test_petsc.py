@@ -1,0 +1,107 @@
+"""Validation by PETSc, and parcg inside PETSc programs."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+from support import distribute, everywhere, laplacian, part, with_random_values
+
+import parcg
+from parcg.parallel.team import Team
+from parcg.reference.availability import petsc_problem
+from parcg.reference.validation import validate
+
+MATRIX = with_random_values(laplacian(12, 13))
+B = np.cos(np.arange(156))
+GRID = laplacian(12, 13)
+FLOATING = sparse.csr_array(GRID - sparse.diags_array(GRID.sum(axis=1)))
+
+
+@pytest.fixture(autouse=True)
+def PETSc(comm):
+    if problem := petsc_problem(Team.of(comm)):
+        pytest.skip(problem)
+    from petsc4py import PETSc
+
+    return PETSc
+
+
+def rival(A, comm, matrix=MATRIX, **settings):
+    from parcg.reference.petsc_solver import PetscSolver
+
+    return PetscSolver(Team.of(comm), matrix[A.owned.start : A.owned.stop], **settings)
+
+
+@pytest.mark.parametrize("preconditioner", ["none", "jacobi", "block-jacobi", "chebyshev", "amg"])
+@pytest.mark.parametrize("nullspace", [None, "constant"])
+def test_a_good_solution_passes(comm, preconditioner, nullspace):
+    matrix, b = (FLOATING, B - B.mean()) if nullspace else (MATRIX, B)
+    A = distribute(matrix, comm)
+    result = parcg.solve(A, part(A, b), preconditioner=preconditioner, nullspace=nullspace)
+    petsc = rival(A, comm, matrix, preconditioner=preconditioner, nullspace=nullspace)
+    verdict = validate(petsc, part(A, b), None, result)
+    assert verdict.status == "passed", verdict.message
+    assert verdict.checked_residual == pytest.approx(result.relative_residual, rel=1e-3, abs=1e-14)
+    assert verdict.allowed_difference < 1e-4
+    if preconditioner in ("none", "jacobi"):
+        assert abs(verdict.iterations - result.iterations) <= 1
+        np.testing.assert_allclose(verdict.history[:20], result.history[:20], rtol=1e-6)
+
+
+def test_a_spoiled_solution_fails(comm):
+    A = distribute(MATRIX, comm)
+    result = parcg.solve(A, part(A, B))
+    result.x.local += part(A, 1e-6 * (np.arange(156) == 100))
+    assert validate(rival(A, comm), part(A, B), None, result).status == "failed"
+
+
+def test_solutions_that_differ_fail_although_both_residuals_are_small(comm):
+    A = distribute(FLOATING, comm)
+    b = part(A, B - B.mean())
+    result = parcg.solve(A, b, nullspace="constant")
+    result.x.local += 1e-2
+    verdict = validate(rival(A, comm, FLOATING, nullspace="constant"), b, None, result)
+    assert verdict.status == "failed" and "differ" in verdict.message
+
+
+def test_a_failure_of_petsc_is_inconclusive(comm):
+    A = distribute(MATRIX, comm)
+    result = parcg.solve(A, part(A, B))
+    verdict = validate(rival(A, comm, max_iterations=2), part(A, B), None, result)
+    assert verdict.status == "inconclusive" and "DIVERGED" in verdict.message
+
+
+@pytest.mark.parametrize("kind", ["aij", "baij", "sbaij"])
+def test_petsc_matrices_and_vectors_are_input(comm, kind):
+    source = rival(distribute(MATRIX, comm), comm)
+    A = parcg.Matrix.from_petsc(source.matrix.convert(kind))
+    result = parcg.solve(A, source.vector(part(A, B)), source.vector(part(A, B)), rtol=1e-12)
+    np.testing.assert_allclose(everywhere(result.x, comm), spsolve(MATRIX.tocsc(), B), atol=1e-10)
+
+
+@pytest.mark.parametrize("extra", ["", "-our_pc_type jacobi", "-our_ksp_parcg_preconditioner amg"])
+def test_a_petsc_program_switches_by_an_option(comm, PETSc, extra):
+    A = distribute(MATRIX, comm)
+    source = rival(A, comm)
+    matrix, b, x = source.matrix, source.vector(part(A, B)), source.vector(part(A, 0 * B))
+    options = PETSc.Options()
+    options.insertString(f"-our_ksp_type python -our_ksp_python_type parcg.PetscKSP -our_ksp_rtol 1e-11 {extra}")
+    ksp, seen = PETSc.KSP().create(comm), []
+    ksp.setOptionsPrefix("our_")
+    ksp.setOperators(matrix)
+    ksp.setFromOptions()
+    ksp.setMonitor(lambda _, iteration, norm: seen.append(iteration))
+    for name in options.getAll():
+        del options[name]
+
+    ksp.solve(b, x)
+    assert ksp.getConvergedReason() > 0 and ksp.getIterationNumber() == seen[-1]
+    np.testing.assert_allclose(everywhere(x.getArray(), comm), spsolve(MATRIX.tocsc(), B), atol=1e-9)
+
+    matrix.scale(2.0)
+    ksp.solve(b, x)
+    np.testing.assert_allclose(everywhere(x.getArray(), comm), spsolve(MATRIX.tocsc(), B) / 2, atol=1e-9)
+
+    ksp.setTolerances(max_it=0)
+    ksp.solve(b, x)
+    assert ksp.getConvergedReason() == -3
