@@ -7,10 +7,11 @@ import msgspec
 import numpy as np
 
 from parcg.errors import InputError, choose_name
+from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.operator import Operator
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.custom import Custom
-from parcg.preconditioners.options import OPTIONS, JacobiOptions, Options
+from parcg.preconditioners.options import OPTIONS, AmgOptions, ChebyshevOptions, JacobiOptions, NoneOptions, Options
 from parcg.preconditioners.pointwise import Identity, Jacobi
 
 
@@ -23,8 +24,9 @@ def parse_choice(choice: Any) -> Options | Operator:
     if not isinstance(choice, Mapping):
         raise InputError(f"preconditioner must be a name, a dict or a parcg.Operator, not {type(choice).__name__}.")
     name = choose_name("preconditioner", choice.get("type"), OPTIONS)
+    plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in choice.items()}
     try:
-        return msgspec.convert({**choice, "type": name}, OPTIONS[name])
+        return msgspec.convert({**plain, "type": name}, OPTIONS[name])
     except msgspec.ValidationError as error:
         raise InputError(f"The options of the {name} preconditioner are not valid: {error}.") from None
 
@@ -33,8 +35,39 @@ def build_preconditioner(choice: Options | Operator, A: Operator, nullspace: np.
     """`nullspace` has orthonormal columns, in working order. Collective."""
     if isinstance(choice, Operator):
         return Custom(choice, A._numbering)
-    if isinstance(choice, JacobiOptions):
+    if isinstance(choice, NoneOptions):
+        return Identity(A._map)
+    _require_agreement(choice, A)
+    name = choice.__struct_config__.tag
+
+    if isinstance(choice, JacobiOptions | ChebyshevOptions):
         if A._map.diagonal is None:
-            raise InputError("jacobi needs the diagonal: pass diagonal=... to the Operator, or use 'none'.")
-        return Jacobi(A._map, A._map.diagonal)
-    return Identity(A._map)
+            raise InputError(f"{name} needs the diagonal: pass diagonal=... to the Operator, or use 'none'.")
+        if isinstance(choice, JacobiOptions):
+            return Jacobi(A._map, A._map.diagonal)
+        from parcg.preconditioners.chebyshev import Chebyshev
+
+        return Chebyshev(A._map, A._map.diagonal, A._numbering, choice.degree)
+
+    if not isinstance(A._map, DistributedMatrix):
+        raise InputError(f"{name} needs the matrix's entries: build a parcg.Matrix, or use 'chebyshev' or 'jacobi'.")
+    if isinstance(choice, AmgOptions):
+        from parcg.preconditioners.amg.cycle import Amg
+
+        with np.errstate(all="ignore"):  # overflow ends in a status of the solve
+            return Amg(A._map, A._numbering, choice, nullspace)
+    from parcg.preconditioners.block_jacobi import BlockJacobi
+
+    return BlockJacobi(A._map)
+
+
+def _require_agreement(options: Options, A: Operator) -> None:
+    """Numbers must be equal on all ranks, and arrays given on all or none."""
+    team = A._map.ownership.team
+    for key, value in msgspec.structs.asdict(options).items():
+        mine = value if isinstance(value, int | float | None) else "an array"
+        if team.any(mine != team.broadcast(mine)):
+            raise InputError(
+                f"The preconditioner's {key} differs between the ranks. Every rank must pass the same number, "
+                "or its own part of an array, even an empty one."
+            )

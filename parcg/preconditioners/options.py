@@ -4,6 +4,8 @@ from typing import Annotated, Any
 
 import msgspec
 
+MOST_UNKNOWNS_A_NODE = 12
+
 
 class Options(msgspec.Struct, tag_field="type", forbid_unknown_fields=True, kw_only=True):
     pass
@@ -22,14 +24,14 @@ class BlockJacobiOptions(Options, tag="block-jacobi"):
 
 
 class ChebyshevOptions(Options, tag="chebyshev"):
-    degree: Annotated[int, msgspec.Meta(ge=1, le=100)] = 3  # products with A in one application
+    degree: Annotated[int, msgspec.Meta(ge=1, le=100)] = 4  # products with A in one application
 
 
 class AmgOptions(Options, tag="amg"):
-    block_size: Annotated[int, msgspec.Meta(ge=1, le=64)] | None = None  # unknowns a node
+    block_size: Annotated[int, msgspec.Meta(ge=1, le=MOST_UNKNOWNS_A_NODE)] | None = None  # unknowns a node
     near_nullspace: Any = None  # vectors: this rank's rows, in the user's numbering
     coordinates: Any = None  # a row for each node whose first unknown is on this rank
-    threshold: Annotated[float, msgspec.Meta(ge=0.0, le=1.0)] | None = None  # weaker couplings are not aggregated
+    threshold: Annotated[float, msgspec.Meta(ge=0.0, lt=1.0)] | None = None  # weaker couplings are not aggregated
 
 
 AnyOptions = NoneOptions | JacobiOptions | BlockJacobiOptions | ChebyshevOptions | AmgOptions

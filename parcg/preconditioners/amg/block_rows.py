@@ -1,0 +1,203 @@
+"""A rank's sparse rows of small dense blocks, and the local algebra that set-up needs.
+
+Kernels take a block's height and width as tuples of that length, so that Numba unrolls the loops over them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from parcg.compiled import kernel
+from parcg.compiled.simd import load, store, zeros
+from parcg.preconditioners.amg.spread import spread
+
+
+class BlockRows(NamedTuple):
+    """Row i has the blocks pointers[i] up to pointers[i + 1], in any order."""
+
+    pointers: np.ndarray  # int64
+    columns: np.ndarray  # uint32, local
+    values: np.ndarray  # float64, of shape (blocks, height, width)
+
+    @staticmethod
+    def from_csr(matrix: sparse.csr_array, size: int) -> "BlockRows":
+        blocked = matrix.tobsr((size, size)) if size > 1 else matrix
+        values = blocked.data.reshape(-1, size, size)
+        return BlockRows(blocked.indptr.astype(np.int64), blocked.indices.astype(np.uint32), values)
+
+    @property
+    def size(self) -> int:
+        return len(self.pointers) - 1
+
+    @property
+    def widths(self) -> tuple[tuple, tuple]:
+        return (0,) * self.values.shape[1], (0,) * self.values.shape[2]
+
+    def row_numbers(self) -> np.ndarray:
+        """The row of each block."""
+        return np.repeat(np.arange(self.size, dtype=np.uint32), np.diff(self.pointers))
+
+    def without(self, positions: np.ndarray) -> "BlockRows":
+        """All but the blocks at the given increasing positions."""
+        if not len(positions):
+            return self
+        kept = np.ones(len(self.columns), np.bool_)
+        kept[positions] = False
+        pointers = self.pointers - np.searchsorted(positions, self.pointers)
+        return BlockRows(pointers, self.columns[kept], self.values.compress(kept, axis=0))
+
+    def to_scipy(self, column_count: int) -> sparse.csr_array | sparse.bsr_array:
+        """Shares the values."""
+        _, height, width = self.values.shape
+        index = np.int32 if max(self.values.size, column_count * width) < 2**31 else np.int64
+        pattern, shape = (self.columns.astype(index), self.pointers.astype(index)), (self.size, column_count)
+        if height == width == 1:
+            return sparse.csr_array((self.values.ravel(), *pattern), shape=shape)
+        return sparse.bsr_array((self.values, *pattern), shape=(shape[0] * height, shape[1] * width))
+
+    def packed(self, dtype: type, factor: float = 1.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Compact pointers, columns and flat values times `factor`, for the cycle."""
+        index = np.uint32 if len(self.columns) < 2**32 else np.int64
+        return self.pointers.astype(index), self.columns.copy(), padded(self.values, dtype, factor)
+
+
+def empty_rows(size: int, capacity: int, height: int, width: int) -> BlockRows:
+    """Room for a kernel to fill. Only the pages that it writes take memory, and NumPy asks for large ones."""
+    return BlockRows(np.zeros(size + 1, np.int64), np.empty(capacity, np.uint32), np.empty((capacity, height, width)))
+
+
+def trimmed(rows: BlockRows) -> BlockRows:
+    return BlockRows(rows.pointers, rows.columns[: rows.pointers[-1]], rows.values[: rows.pointers[-1]])
+
+
+def padded(blocks: np.ndarray, dtype: type, factor: float = 1.0) -> np.ndarray:
+    """Flat, with the room past the end that `load_tile` reads."""
+    flat: np.ndarray = np.zeros(blocks.size + blocks.shape[2], dtype)
+    np.multiply(blocks.reshape(-1), factor, out=flat[: blocks.size], casting="same_kind")
+    return flat
+
+
+def transposed(rows: BlockRows, column_count: int) -> BlockRows:
+    count, height, width = rows.values.shape
+    result = empty_rows(column_count, count, width, height)
+    _transpose(*rows, *rows.widths, *result)
+    return result
+
+
+def summed(i: np.ndarray, j: np.ndarray, blocks: np.ndarray, shape: tuple[int, int]) -> BlockRows:
+    """From square blocks at (i, j), with repeats added."""
+    pointers, order = group(i, shape[0])
+    result = empty_rows(shape[0], len(i), *blocks.shape[1:])
+    slots, area = np.full(shape[1], -1, np.int64), (0,) * blocks.shape[1]
+    _sum_repeats(pointers, order, j.astype(np.uint32, copy=False), blocks, area, slots, *result)
+    return trimmed(result)
+
+
+def group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A counting sort: the positions of key k are order[pointers[k] : pointers[k + 1]]."""
+    pointers, order = np.zeros(count + 2, np.int64), np.empty(len(keys), np.int64)
+    _group(keys.astype(np.uint32, copy=False), pointers, order)
+    return pointers[:-1], order
+
+
+def product(left: BlockRows, ends: np.ndarray, right: BlockRows, column_count: int) -> BlockRows:
+    """left · right, where row i of `left` stops at the block ends[i]."""
+    height, width = left.values.shape[1], right.values.shape[2]
+    sums, seen_by = np.zeros((column_count, height, width)), np.full(column_count, -1, np.int32)
+    result, done = empty_rows(left.size, 3 * len(right.columns) + column_count + 1, height, width), 0
+    while (
+        done := _multiply(*left, ends, *right, left.widths[0], *right.widths, sums, seen_by, *result, done)
+    ) < left.size:
+        larger, filled = empty_rows(0, 2 * len(result.columns), height, width), result.pointers[done]
+        larger.columns[:filled], larger.values[:filled] = result.columns[:filled], result.values[:filled]
+        result = larger._replace(pointers=result.pointers)
+    return trimmed(result)
+
+
+@kernel
+def _group(keys: np.ndarray, pointers: np.ndarray, order: np.ndarray) -> None:
+    for key in keys:
+        pointers[np.int64(key) + 2] += 1
+    for key in range(2, len(pointers)):
+        pointers[key] += pointers[key - 1]
+    for position in range(len(keys)):
+        cursor = np.int64(keys[position]) + 1
+        order[pointers[cursor]] = position
+        pointers[cursor] += 1
+
+
+@kernel
+def _transpose(
+    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, height: tuple, width: tuple,
+    new_pointers: np.ndarray, new_columns: np.ndarray, new_values: np.ndarray,
+) -> None:  # fmt: skip
+    for column in columns:
+        new_pointers[column] += 1
+    for column in range(1, len(new_pointers)):
+        new_pointers[column] += new_pointers[column - 1]
+    for row in range(len(pointers) - 2, -1, -1):
+        for entry in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
+            new_pointers[columns[entry]] -= 1
+            slot = np.uint64(new_pointers[columns[entry]])
+            new_columns[slot] = row
+            for r in range(len(height)):
+                for c in range(len(width)):
+                    new_values[slot, c, r] = values[entry, r, c]
+
+
+@kernel
+def _sum_repeats(
+    pointers: np.ndarray, order: np.ndarray, columns: np.ndarray, values: np.ndarray, width: tuple, slots: np.ndarray,
+    new_pointers: np.ndarray, new_columns: np.ndarray, new_values: np.ndarray,
+) -> None:  # fmt: skip
+    count, size = 0, len(width)
+    for row in range(len(pointers) - 1):
+        for position in range(pointers[row], pointers[row + 1]):
+            entry = order[position]
+            column = columns[entry]
+            if slots[column] < new_pointers[row]:
+                slots[column], new_columns[count] = count, column
+                for r in range(size):
+                    store(new_values, (count * size + r) * size, zeros(width))
+                count += 1
+            for r in range(size):
+                at = (slots[column] * size + r) * size
+                store(new_values, at, load(new_values, at, width) + load(values, (entry * size + r) * size, width))
+        new_pointers[row + 1] = count
+
+
+@kernel
+def _multiply(
+    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, ends: np.ndarray,
+    right_pointers: np.ndarray, right_columns: np.ndarray, right_values: np.ndarray,
+    height: tuple, depth: tuple, width: tuple, sums: np.ndarray, seen_by: np.ndarray,
+    new_pointers: np.ndarray, new_columns: np.ndarray, new_values: np.ndarray, start: int,
+) -> int:  # fmt: skip
+    """Gustavson's product with no branch on the pattern. Returns the first row that might not have fitted."""
+    h, d, w = len(height), len(depth), len(width)
+    count = new_pointers[start]
+    for row in range(start, len(ends)):
+        if count + len(seen_by) >= len(new_columns):
+            return row
+        for entry in range(np.uint64(pointers[row]), np.uint64(ends[row])):
+            middle = np.int64(columns[entry])
+            for other in range(right_pointers[middle], right_pointers[middle + 1]):
+                column = right_columns[np.uint64(other)]
+                new_columns[np.uint64(count)] = column
+                count += seen_by[column] != row
+                seen_by[column] = row
+                for r in range(h):
+                    at = (np.int64(column) * h + r) * w
+                    total = load(sums, at, width)
+                    for c in range(d):
+                        factor = spread(values[entry, r, c], width)
+                        total += factor * load(right_values, (other * d + c) * w, width)
+                    store(sums, at, total)
+        for slot in range(new_pointers[row], count):
+            for r in range(h):
+                at = (np.int64(new_columns[np.uint64(slot)]) * h + r) * w
+                store(new_values, (slot * h + r) * w, load(sums, at, width))
+                store(sums, at, zeros(width))
+        new_pointers[row + 1] = count
+    return len(ends)

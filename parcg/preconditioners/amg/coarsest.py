@@ -1,0 +1,25 @@
+"""The direct solve on the last level, which is small and on one rank."""
+
+import numpy as np
+
+from parcg.preconditioners.amg.node_matrix import NEGLIGIBLE, NodeMatrix
+
+_DECLARED_NULL = 1e-9
+
+
+class DirectSolve:
+    """The dense inverse. A direction with no energy gets the inverse diagonal, which keeps it positive definite."""
+
+    def __init__(self, A: NodeMatrix, nullity: int) -> None:
+        scales = 1 / np.sqrt(A.point_diagonal.ravel())
+        scaled = A.full.to_scipy(A.size).toarray() * scales * scales[:, None]
+        values, vectors = np.linalg.eigh(np.nan_to_num(scaled))
+        values[:nullity][values[:nullity] < _DECLARED_NULL] = 1.0
+        values[values < NEGLIGIBLE] = 1.0
+        # As a product of a factor and its transpose, it stays symmetric and definite however it is rounded.
+        self._factor = vectors / np.sqrt(values) * scales[:, None]
+        self._between = np.empty(len(scales))
+
+    def apply(self, b: np.ndarray, x: np.ndarray) -> None:
+        np.dot(b, self._factor, out=self._between)
+        np.dot(self._factor, self._between, out=x)

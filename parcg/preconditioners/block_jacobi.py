@@ -1,0 +1,104 @@
+"""Incomplete Cholesky with no fill, of each rank's owned block. Applying it needs no message."""
+
+import numpy as np
+
+from parcg.compiled import kernel
+from parcg.linalg.distributed import DistributedMatrix
+from parcg.linalg.linear_map import Poll
+from parcg.preconditioners.base import Preconditioner
+from parcg.preconditioners.stretches import polled, stretches
+
+_LEAST_PIVOT = 1e-8  # of the diagonal entry
+_FIRST_SHIFT = 1e-3
+_LARGEST_SHIFT = 1e10  # more than any definite matrix needs
+
+
+class BlockJacobi(Preconditioner):
+    """M = S (I - K)⁻ᵀ (I - K)⁻¹ S, for a diagonal S and a strictly lower K that has no units and so fits float32.
+
+    Where a pivot fails, that rank factors A + shift·diag(A) instead, with growing shifts (Manteuffel, 1980).
+    """
+
+    name = "block-jacobi"
+
+    def __init__(self, A: DistributedMatrix) -> None:
+        self.ownership, team, size = A.ownership, A.ownership.team, A.ownership.local_size
+        lower = A.storage.lower()
+        lower.sort_indices()
+        pattern = lower.indptr.astype(np.uint32 if lower.nnz < 2**32 else np.uint64), lower.indices.astype(np.uint32)
+        scales, inverse_roots, factor = 1 / np.sqrt(A.diagonal), np.empty(size), np.empty(lower.nnz)
+
+        def succeeds(shift: float) -> bool:
+            return _factor(*pattern, lower.data, scales, shift, np.zeros(size), factor, inverse_roots)
+
+        shift = 0.0
+        while not succeeds(shift):
+            if shift > _LARGEST_SHIFT:  # what is left is Jacobi, with which the solve finds out what is wrong
+                factor[:], inverse_roots[:] = 0.0, 1.0
+                break
+            shift = max(2 * shift, _FIRST_SHIFT)
+        factor *= np.repeat(-inverse_roots, np.diff(lower.indptr))
+        self._arguments = (*pattern, factor.astype(np.float32), scales * inverse_roots)
+        self._stretches = stretches(size, factor.nbytes, team)
+        self.shift, self._shifted_ranks = team.max(shift), team.sum(int(shift > 0))
+
+    def describe(self) -> str:
+        if not self.shift:
+            return ""
+        return f"a pivot failed on {self._shifted_ranks} rank(s): the diagonal was raised by up to {self.shift:.1%}"
+
+    def _apply(self, x: np.ndarray, out: np.ndarray, poll: Poll) -> None:
+        for start, stop in polled(self._stretches, poll):
+            _solve_lower(*self._arguments, x, out, start, stop)
+        for start, stop in polled(self._stretches[::-1], poll):
+            _solve_upper(*self._arguments, out, start, stop)
+
+
+@kernel
+def _factor(
+    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, scales: np.ndarray, shift: float,
+    dense_row: np.ndarray, factor: np.ndarray, inverse_roots: np.ndarray,
+) -> bool:  # fmt: skip
+    """Row by row, of the matrix scaled to a unit diagonal. Returns whether every pivot was safely positive."""
+    for row in range(len(scales)):
+        pivot = 1.0 + shift
+        entries = range(np.uint64(pointers[row]), np.uint64(pointers[row + 1]))
+        for entry in entries:
+            column = np.int64(columns[entry])
+            value = values[entry] * scales[row] * scales[column]
+            for other in range(np.uint64(pointers[column]), np.uint64(pointers[column + 1])):
+                value -= factor[other] * dense_row[columns[other]]
+            value *= inverse_roots[column]
+            factor[entry] = dense_row[column] = value
+            pivot -= value * value
+        if not pivot > _LEAST_PIVOT:
+            return False
+        inverse_roots[row] = 1 / np.sqrt(pivot)
+        for entry in entries:
+            dense_row[columns[entry]] = 0.0
+    return True
+
+
+@kernel
+def _solve_lower(
+    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, scales: np.ndarray, b: np.ndarray, x: np.ndarray,
+    start: int, stop: int,
+) -> None:  # fmt: skip
+    for row in range(np.uint64(start), np.uint64(stop)):
+        total = scales[row] * b[row]
+        for entry in range(np.uint64(pointers[row]), np.uint64(pointers[row + np.uint64(1)])):
+            total += values[entry] * x[columns[entry]]
+        x[row] = total
+
+
+@kernel
+def _solve_upper(
+    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, scales: np.ndarray, x: np.ndarray,
+    start: int, stop: int,
+) -> None:  # fmt: skip
+    for after in range(stop, start, -1):
+        row = np.uint64(after - 1)
+        own = x[row]
+        for entry in range(np.uint64(pointers[row]), np.uint64(pointers[np.uint64(after)])):
+            x[columns[entry]] += values[entry] * own
+        x[row] = scales[row] * own
