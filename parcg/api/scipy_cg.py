@@ -44,7 +44,7 @@ def cg(
     if sign < 0 and M is not None:
         preconditioner = _wrap(M, "M", _sign_of(_wrap(M, "M")))
     solver = Solver(operator, "classic", preconditioner, rtol, atol, 10 * size if maxiter is None else maxiter)
-    result = solver._run(sign * b, x0, callback and (lambda state: callback(state.x.local)))
+    result = solver._run(sign * b, x0, None if callback is None else lambda state: callback(state.x.local))
     if result.status in ("max_iterations", "stagnated"):
         return result.x.local, max(result.iterations, 1)
     return result.x.local, 0 if result.converged else _BREAKDOWN
@@ -72,13 +72,12 @@ def _sign_of(definite: Operator) -> float:
 def _wrap(matrix: Any, name: str, sign: float = 1.0) -> Operator:
     if np.dtype(getattr(matrix, "dtype", None)).kind == "c":
         raise InputError(f"{name} is complex, and parcg solves real systems only.")
-    if hasattr(matrix, "matvec"):
-        # The function may write to its argument, or need a writable buffer, as compiled ones often do.
-        def multiply(x: np.ndarray) -> np.ndarray:
-            return matrix.matvec(x.copy())
-    else:
-        multiply = (matrix if sparse.issparse(matrix) else real_array(matrix, name)).__matmul__
+    if not (hasattr(matrix, "matvec") or sparse.issparse(matrix)):
+        matrix = real_array(matrix, name)
 
-    return Operator(
-        lambda x, out: np.multiply(np.ravel(multiply(x)), sign, out=out), np.shape(matrix)[0], comm=Team.alone()
-    )
+    def apply(x: np.ndarray, out: np.ndarray) -> None:
+        # A LinearOperator's function may write to its argument, or need a writable buffer, as compiled ones often do.
+        product = matrix.matvec(x.copy()) if hasattr(matrix, "matvec") else matrix @ x
+        np.multiply(np.ravel(product), sign, out=out)
+
+    return Operator(apply, np.shape(matrix)[0], comm=Team.alone())

@@ -40,11 +40,11 @@ def attach(dispatcher: Any) -> Any:
         root = cache_root()
         if root is None or not _writable(path := root / _fingerprint(function.__code__.co_filename)):
             return None
-        users_choice, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(path)  # type: ignore[attr-defined]
+        users_choice, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(path)
         try:
             dispatcher.enable_caching()
         finally:
-            numba.config.CACHE_DIR = users_choice  # type: ignore[attr-defined]
+            numba.config.CACHE_DIR = users_choice
         return path
 
     def compile_once(signature: Any) -> Callable[..., Any]:

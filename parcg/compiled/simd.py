@@ -65,6 +65,16 @@ def zeros(_: Any, width: Any) -> Any:
 
 
 @intrinsic
+def spread(_: Any, value: Any, width: Any) -> Any:
+    """A scalar in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _repeat_lane(builder, builder.insert_element(_zeros(len(width)), args[0], _INT32(0)), 0)
+
+    return Lanes(len(width))(types.float64, width), emit
+
+
+@intrinsic
 def load(_: Any, array: Any, index: Any, width: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args)

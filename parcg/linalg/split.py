@@ -47,7 +47,7 @@ def _scan(
         beyond = stop
         while beyond > entry and columns[beyond - 1] >= first + len(diagonal):
             beyond -= 1
-        for entry in range(beyond, stop):
-            positions[count], count = entry, count + 1
+        for ghost in range(beyond, stop):
+            positions[count], count = ghost, count + 1
         ghost_pointers[row + 1] = count
     return positions[:count]

@@ -55,7 +55,7 @@ def local_part(values: Any, ownership: Ownership, name: str, finite: bool = True
             )
         if finite:
             arrays.require_finite(array, name, ownership.owned.start)
-    return np.require(array, requirements="CWA")
+    return np.require(array, requirements=["C", "W", "A"])
 
 
 def local_columns(vectors: Any, ownership: Ownership, name: str) -> np.ndarray:

@@ -12,7 +12,7 @@ from parcg.solvers.method import Method
 
 class Classic(Method):
     name = "classic"
-    vectors: tuple[str, ...] = ("x", "r", "u", "p", "s")  # type: ignore[misc]
+    vectors: tuple[str, ...] = ("x", "r", "u", "p", "s")
     scalars = ("pending", "next_beta")
     sum_count = 2
     u: np.ndarray

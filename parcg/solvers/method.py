@@ -10,6 +10,8 @@ from parcg.linalg.linear_map import LinearMap
 from parcg.parallel.reduction import Reduction
 from parcg.preconditioners.base import Preconditioner
 
+_COMMON_SCALARS = ("rr", "gamma", "alpha", "beta")
+
 
 class Method(ABC):
     """Solves A x = r₀ from x = 0, a step at a time. Stopping, scaling and restarts are the driver's.
@@ -18,8 +20,8 @@ class Method(ABC):
     """
 
     name: ClassVar[str]
-    vectors: ClassVar[tuple[str, ...]]  # attributes to allocate; with `scalars`, all that a checkpoint needs
-    scalars: ClassVar[tuple[str, ...]] = ()
+    vectors: tuple[str, ...]  # attributes to allocate; with `scalars`, all that a checkpoint needs
+    scalars: tuple[str, ...] = ()
     sum_count: ClassVar[int]
     is_cg: ClassVar[bool] = True  # whether alpha and beta are Lanczos coefficients
 
@@ -60,10 +62,10 @@ class Method(ABC):
         return self.p
 
     def state(self) -> tuple[dict[str, float], dict[str, np.ndarray]]:
-        scalars = {name: getattr(self, name) for name in ("rr", "gamma", "alpha", "beta", *self.scalars)}
+        scalars = {name: getattr(self, name) for name in (*_COMMON_SCALARS, *self.scalars)}
         return scalars, {name: getattr(self, name) for name in self.vectors}
 
     def restore(self, scalars: dict[str, float], vectors: dict[str, np.ndarray]) -> None:
-        vars(self).update({name: scalars[name] for name in self.state()[0]})
+        vars(self).update({name: scalars[name] for name in (*_COMMON_SCALARS, *self.scalars)})
         for name in self.vectors:
             getattr(self, name)[:] = vectors[name]

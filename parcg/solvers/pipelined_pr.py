@@ -12,7 +12,7 @@ from parcg.solvers.method import Method
 
 class PipelinedPR(Method):
     name = "pipelined-pr"
-    vectors: tuple[str, ...] = ("x", "r", "u", "p", "s", "q", "w", "z", "m", "y")  # type: ignore[misc]
+    vectors: tuple[str, ...] = ("x", "r", "u", "p", "s", "q", "w", "z", "m", "y")
     scalars = ("mu", "delta", "eta", "next_beta")
     sum_count = 5
     u: np.ndarray

@@ -9,8 +9,8 @@ from parcg.solvers.method import Method
 
 class SingleReduction(Method):
     name = "single-reduction"
-    vectors: tuple[str, ...] = ("x", "r", "u", "w", "p", "s")  # type: ignore[misc]
-    scalars: tuple[str, ...] = ("next_beta", "curvature")  # type: ignore[misc]
+    vectors: tuple[str, ...] = ("x", "r", "u", "w", "p", "s")
+    scalars: tuple[str, ...] = ("next_beta", "curvature")
     sum_count = 3
     u: np.ndarray
     w: np.ndarray  # A u

@@ -18,7 +18,7 @@ _SLIVER = 0.02  # of a cell's volume; a mesh generator would remove such element
 
 
 def tetrahedral_rows(side: int, shuffled: bool, team: Team) -> sparse.csr_array:
-    """side³ unknowns, in reverse Cuthill-McKee or in random order. Rank 0 meshes, once, and keeps the matrix on disk."""
+    """side³ unknowns, in reverse Cuthill-McKee or in random order. Rank 0 meshes once and keeps the matrix on disk."""
     whole = sparse.csr_array((0, side**3))
     if team.is_root:
         path = Path(cache_root() or tempfile.mkdtemp(), f"tetrahedra-{side}.npz")

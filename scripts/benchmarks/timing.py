@@ -30,7 +30,7 @@ def medians(trials: Mapping[Key, Callable[[], float]], repeats: int, warm_up: bo
 
 
 def per_iteration(run: Callable[[int], int], iterations: int) -> float:
-    """`run(limit)` returns the iterations it did. Subtracting a run of one takes out the cost of starting and ending."""
+    """`run(limit)` returns the iterations it did. Subtracting a run of one takes out the start and the end."""
     (short, first), (long, last) = timed(run, 1), timed(run, iterations + 1)
     return (long - short) / (last - first)
 

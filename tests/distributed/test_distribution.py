@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy import sparse
-from support import distribute, everywhere, laplacian, part, random_spd, tridiagonal
 
 import parcg
 from parcg.linalg.distributed import DistributedMatrix
@@ -12,6 +11,7 @@ from parcg.parallel import exchange
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
+from support import distribute, everywhere, laplacian, part, random_spd, tridiagonal
 
 MATRIX = random_spd(200)
 X = np.sin(np.arange(200.0))

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
-from support import distribute, everywhere, laplacian, part, random_spd, uneven_range, with_random_values
 
 import parcg
 from parcg.parallel.team import Team
+from support import distribute, everywhere, laplacian, part, random_spd, uneven_range, with_random_values
 
 CG = ["classic", "single-reduction", "pipelined-pr", "pipelined-gv"]
 MATRIX = with_random_values(laplacian(9, 11))

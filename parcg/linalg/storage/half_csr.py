@@ -25,7 +25,7 @@ class HalfCsr:
         farthest = (filled + triangle.first - triangle.columns[triangle.begin[filled]]).max(initial=0)
         self._windows = np.zeros((window_count(self._size) + 1, 2), np.uint64)  # each one's first row and first entry
         self._rows = np.empty((len(filled), 2), np.uint32)  # each one's number and length
-        self._distances = np.empty(triangle.entries, np.uint16 if farthest < 1 << 16 else np.uint32)
+        self._distances: np.ndarray = np.empty(triangle.entries, np.uint16 if farthest < 1 << 16 else np.uint32)
         self._values: np.ndarray = np.empty(triangle.entries, dtype)
         _fill(*triangle, WINDOW, self._windows, self._rows, self._distances, self._values)
         self.name = "half CSR"
@@ -80,12 +80,12 @@ def _multiply(
 ) -> float:  # fmt: skip
     on_diagonal, off_diagonal = 0.0, 0.0
     for w in range(start, stop):
-        for i in range(np.uint64(w * window), np.uint64(min((w + 1) * window, len(diagonal)))):
-            y[i] = diagonal[i] * x[i]
+        for k in range(np.uint64(w * window), np.uint64(min((w + 1) * window, len(diagonal)))):
+            y[k] = diagonal[k] * x[k]
             if x2 is not None:
-                y2[i] = diagonal[i] * x2[i]
+                y2[k] = diagonal[k] * x2[k]
             else:
-                on_diagonal += x[i] * y[i]
+                on_diagonal += x[k] * y[k]
         entry = windows[w, 1]
         for slot in range(windows[w, 0], windows[w + 1, 0]):
             i, row_end = np.uint64(rows[slot, 0]), entry + rows[slot, 1]
