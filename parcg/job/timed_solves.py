@@ -1,0 +1,100 @@
+"""Times parcg's and PETSc's methods on one problem. Everything here is collective."""
+
+import gc
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+
+import msgspec
+import numpy as np
+
+from parcg.job.problem_file import load_problem
+from parcg.job.results import new_record
+from parcg.job.system import build_petsc_solver, build_solver, build_system
+from parcg.job.timing_files import PETSC_METHODS, Halo, Machine, Measurement, Record, Repeat
+from parcg.job.timing_probes import count_halos
+from parcg.linalg.layout import describe_layout
+from parcg.linalg.matrix import Matrix, build_matrix
+from parcg.parallel.team import Team
+from parcg.reference.availability import petsc_problem
+
+
+@dataclass
+class _Solve:
+    status: str
+    message: str
+    method: str
+    iterations: int
+    relative_residual: float
+    times: Repeat
+
+
+class Bench:
+    """A problem, built once for all the methods. Of several right-hand sides, the first is timed."""
+
+    def __init__(self, problem: Path, team: Team, machine: Machine) -> None:
+        self._team, self._machine = team, machine
+        self._settings = team.from_root(lambda: load_problem(problem))
+        self._system = system = build_system(self._settings, team, keep_rows=True)
+        self._halo, self._counted_halos = Halo(team.size, 0, 0), []
+        self._nonzeros, self._storing_seconds = system.A.shape[0], 0.0  # an operator's work is counted by its rows
+        if isinstance(system.A, Matrix) and system.rows is not None:
+            layout, self._nonzeros = describe_layout(system.A), system.A._nonzeros
+            self._halo = Halo(team.size, max(layout.ghosts), max(layout.neighbours))
+            self._counted_halos = count_halos(system.rows, system.ownership)
+            # PETSc's set-up includes making its matrix, so ours does too. The first time included compiling.
+            team.barrier()
+            began = perf_counter()
+            build_matrix(system.rows, team, partition=self._settings.partition)
+            self._storing_seconds = team.max(perf_counter() - began)
+
+    def measure(self, method: str, repeats: int) -> Record:
+        if method in PETSC_METHODS and (reason := petsc_problem(self._team)) is not None:
+            return Record("skipped", f"PETSc cannot be used: {reason}.")
+        solve = self._solve_with_petsc if method in PETSC_METHODS else self._solve
+        solves = []
+        for _ in range(1 + repeats):  # the first compiles the kernels and touches the memory, and is not counted
+            gc.collect()
+            self._team.barrier()
+            solves.append(solve(method))
+        last = solves[-1]
+        measurement = Measurement(
+            last.method, self._system.A.shape[0], self._nonzeros, last.iterations,
+            last.relative_residual if math.isfinite(last.relative_residual) else None,
+            [solve.times for solve in solves[1:]], self._halo, self._counted_halos, self._machine,
+            new_record("study", self._settings, self._team)["versions"],
+        )  # fmt: skip
+        limits = self._settings.solver
+        as_asked = last.status == "converged" or (last.status == "max_iterations" and not (limits.rtol or limits.atol))
+        return Record(last.status, "" if as_asked else last.message, measurement)
+
+    def _solve(self, method: str) -> _Solve:
+        team, replace = self._team, msgspec.structs.replace
+        solver = build_solver(
+            replace(self._settings, solver=replace(self._settings.solver, method=method)), self._system
+        )
+        b, x0 = self._system.column(0)
+        team.barrier()
+        result = solver._run(b, x0)
+        phases = dict(result.seconds)
+        setup, solve = team.max(np.array([phases.pop("setup"), phases.pop("solve")])).tolist()
+        means = (team.sum(np.array(list(phases.values()))) / team.size).tolist()
+        times = Repeat(self._storing_seconds + setup, solve, dict(zip(phases, means, strict=True)))
+        return _Solve(result.status, result.message, result.method, result.iterations, result.relative_residual, times)
+
+    def _solve_with_petsc(self, method: str) -> _Solve:
+        solver = build_petsc_solver(self._settings, self._system, method.removeprefix("petsc-"))
+        b, x0 = self._system.column(0)
+        result, goal = solver.solve(b, x0), max(solver.rtol, solver.atol / (solver.norm(b) or 1.0))
+        solver.destroy()
+        if result.converged:
+            status = "converged" if result.relative_residual <= goal else "inaccurate"
+        else:
+            status = "max_iterations" if result.reason in ("DIVERGED_ITS", "DIVERGED_MAX_IT") else "diverged"
+        message = (
+            f"PETSc ended {result.reason}. The recomputed relative residual is {result.relative_residual:.2e}, and "
+            f"the tolerance {goal:.2e}."
+        )
+        times = Repeat(solver.setup_seconds, result.seconds, {})
+        return _Solve(status, message, method, result.iterations, result.relative_residual, times)
