@@ -76,16 +76,24 @@ def execute(arguments: argparse.Namespace) -> int:
 def _run_job(arguments: argparse.Namespace, team: "Team") -> dict[str, Any]:
     from parcg.job.problem_file import load_problem
     from parcg.job.progress import say
+    from parcg.job.settings import MinimizeSettings
 
     settings = team.from_root(lambda: load_problem(arguments.problem, arguments.set))
     from parcg.job.results import require_writable
 
     require_writable(settings.output.directory, team)
     say(team, f"parcg {__version__} on {team.size} rank{'s' * (team.size > 1)}")
-    from parcg.job.linear import run_linear
+    if isinstance(settings, MinimizeSettings):
+        from parcg.job.minimization import run_minimization
 
-    record = run_linear(settings, team, arguments.resume)
+        record = run_minimization(settings, team, arguments.resume)
+    else:
+        from parcg.job.linear import run_linear
+
+        record = run_linear(settings, team, arguments.resume)
     say(team, f"The results are in {settings.output.directory}")
+    if team.is_root and os.path.exists(settings.output.directory / "report.html"):
+        say(team, "The report.html there is of an earlier run; `parcg report` renews it.")
     return record
 
 

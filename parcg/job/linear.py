@@ -21,6 +21,7 @@ from parcg.job.system import System, build_solver, build_system
 from parcg.linalg.layout import describe_layout
 from parcg.linalg.matrix import Matrix
 from parcg.parallel.team import Team
+from parcg.solvers.options import CG_METHODS
 from parcg.solvers.result import State
 
 _WARM_UP_ROWS = 100_000  # a rank; above this, two spare iterations cost more than loading their kernels
@@ -69,9 +70,12 @@ def _solve(
     snapshot = checkpointer.load() if resume else None
     if resume and snapshot is None:
         say(team, "There is no checkpoint to resume from, so the solve starts afresh.")
+    method = settings.solver.method
+    if snapshot is not None and method == "auto" and snapshot.scalars["method"] in CG_METHODS:
+        method = snapshot.scalars["method"]  # new timings might choose another, and lose the Krylov space
 
     with _compiling() as compiling:
-        solver = build_solver(settings, system)
+        solver = build_solver(settings, system, method)
     say(team, f"{solver}\n")
     # Ranks wait for the one that compiles, so the longest such time is in every rank's set-up.
     stored, prepared = team.max(np.array([system.seconds["setup"], solver._setup_seconds])).tolist()

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from parcg.job.settings import Settings
+from parcg.job.settings import MinimizeSettings, Settings
 from parcg.job.yaml_file import convert_tree, dump_yaml, folder_of, load_tree
 
 VECTOR_OPTIONS = ("near_nullspace", "coordinates")  # of a preconditioner: arrays in Python, paths in a problem file
@@ -13,7 +13,8 @@ VECTOR_OPTIONS = ("near_nullspace", "coordinates")  # of a preconditioner: array
 def load_problem(path: str | Path, overrides: Iterable[str] = ()) -> Settings:
     """Every path in the settings is absolute. `overrides` are assignments such as "solver.rtol=1e-10"."""
     root, folder = load_tree(path, overrides), folder_of(path)
-    settings = convert_tree(root, Settings, path)
+    objective = root.value.get("minimize") if isinstance(root.value, dict) else None
+    settings = convert_tree(root, Settings if objective is None or objective.is_null else MinimizeSettings, path)
     settings.output.directory = folder / settings.output.directory
     options = settings.solver.preconditioner
     for key in VECTOR_OPTIONS:

@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, Literal
 import msgspec
 
 from parcg.errors import InputError
+from parcg.job.minimize_settings import MinimizerSettings, ObjectiveSource
 from parcg.job.slurm_settings import SlurmSettings
 from parcg.job.sources import MatrixSource
 from parcg.preconditioners.options import AnyOptions, JacobiOptions
@@ -49,7 +50,7 @@ class Settings(msgspec.Struct, kw_only=True):
     """A parcg problem file. Relative paths are taken from its folder."""
 
     matrix: MatrixSource | None = None
-    minimize: None = None
+    minimize: ObjectiveSource | None = None
     rhs: Literal["manufactured", "ones", "random"] | Path | None = None
     initial_guess: Literal["zeros"] | Path = "zeros"
     nullspace: Literal["none", "constant"] | Path = "none"
@@ -63,3 +64,16 @@ class Settings(msgspec.Struct, kw_only=True):
     def __post_init__(self) -> None:
         if self.matrix is None and self.minimize is None:
             raise InputError("nothing to solve. Add a line such as `matrix: A.mtx`, or `minimize:` for a minimisation.")
+
+
+class MinimizeSettings(Settings, kw_only=True):
+    """A parcg problem file with the key `minimize`."""
+
+    solver: MinimizerSettings = msgspec.field(default_factory=MinimizerSettings)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.matrix is not None:
+            raise InputError("matrix and minimize cannot both be given. Keep one.")
+        if self.nullspace != "none":
+            raise InputError("nullspace is for linear systems, not for a minimisation. Leave it out.")

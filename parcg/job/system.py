@@ -71,10 +71,11 @@ def build_system(settings: Settings, team: Team, keep_rows: bool) -> System:
     )  # fmt: skip
 
 
-def build_solver(settings: Settings, system: System) -> Solver:
+def build_solver(settings: Settings, system: System, method: str | None = None) -> Solver:
+    """`method` overrides the settings'."""
     solver = settings.solver
     return Solver(
-        system.A, solver.method, system.preconditioner, solver.rtol, solver.atol, solver.max_iterations,
+        system.A, method or solver.method, system.preconditioner, solver.rtol, solver.atol, solver.max_iterations,
         error_rtol=solver.error_rtol, nullspace=system.nullspace,
     )  # fmt: skip
 

@@ -86,7 +86,7 @@ class _Converter:
         structs = [bare(member) for member in members if is_struct(member)]
         if Any in kinds:
             return _untyped(node)
-        if node.is_null and type(None) in kinds:
+        if node.is_null and type(None) in kinds and (node.value or structs):  # a bare `rhs:` is a slip
             return None
         if isinstance(node.value, dict) and dict in kinds and not structs and SHORTHAND not in node.value:
             item = (*parameters(kinds[dict]), Any, Any)[1]

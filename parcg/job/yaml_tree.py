@@ -68,7 +68,7 @@ def override(root: Node, assignment: str) -> Node:
             return value
         entries = node.value if isinstance(node.value, dict) else {} if node.is_null else {SHORTHAND: node}
         child = assign(entries.get(names[0], Node({}, place)), names[1:])
-        return Node(entries | {names[0]: child}, node.place)
+        return Node(entries | {names[0]: child}, node.place if entries is node.value else place)
 
     return assign(root, names)
 
@@ -79,7 +79,7 @@ def _decode(data: bytes) -> str:
         first = data[: len(" ".encode(encoding))].decode(encoding, "ignore")
         if first == "\ufeff" or (first and first.isascii()):
             return data.decode(encoding, "replace").removeprefix("\ufeff")
-    return data.removeprefix(codecs.BOM_UTF8).decode("utf-8", "replace")
+    return re.sub("[\x80-\x9f]", "\ufffd", data.removeprefix(codecs.BOM_UTF8).decode("utf-8", "replace"))
 
 
 def _tidy(text: str, path: Path) -> str:
@@ -163,6 +163,8 @@ class _Parser:
         context = f" ({error.context} from line {start.line + 1})" if start and start.line != mark.line else ""
         if "escape" in error.problem or "double-quoted" in str(error.context):
             advice = "Close the quotes, and put text with backslashes in single quotes."
+        elif "`" in error.problem:
+            advice = "Remove the backquotes that came with the copied text."
         else:
             advice = "Check the indentation, the brackets and the space after each colon, here and in the line above."
         return InputError(f"{self._place(mark.line)}: not valid YAML: {error.problem}{context}. {advice}")

@@ -1,0 +1,30 @@
+"""Faults of launching that are not the main job's own."""
+
+import shutil
+
+from launching import ROOT, run_python
+
+
+def test_the_commands_that_launch_jobs_never_start_mpi():
+    script = """
+import importlib, pkgutil, sys
+import parcg.batch, parcg.report, parcg.studies
+for package in (parcg.batch, parcg.report, parcg.studies):
+    for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+        importlib.import_module(module.name)
+import parcg.cli.doctor, parcg.cli.report, parcg.cli.scale, parcg.cli.submit
+from parcg.job.problem_file import load_problem
+load_problem(sys.argv[1])
+print("mpi4py.MPI" in sys.modules)
+"""
+    done = run_python("-c", script, ROOT / "examples/problem.yaml")
+    assert done.stdout.split() == ["False"], done.stderr
+
+
+def test_a_test_that_fails_on_one_rank_fails_the_suite_and_does_not_hang(tmp_path):
+    shutil.copy(ROOT / "tests/distributed/conftest.py", tmp_path)
+    (tmp_path / "test_lopsided.py").write_text("def test_it(comm):\n    assert comm.rank == 0\n    comm.Barrier()\n")
+    done = run_python(
+        "-m", "pytest", "-q", cwd=tmp_path, ranks=2, timeout=90, env={"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    )
+    assert done.returncode == 1 and "test_it on rank 1" in done.stderr
