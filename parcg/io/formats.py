@@ -1,0 +1,72 @@
+"""The file formats, and how each is told from its first bytes. Importing this does not start MPI."""
+
+import codecs
+import re
+
+SUFFIXES = {"npy": ".npy", "mtx": ".mtx", "petsc": ".petsc"}  # of the formats that parcg writes
+
+HEAD_BYTES = 1 << 16  # what `recognise` needs
+PETSC_VECTOR, PETSC_MATRIX = 1211214, 1211216  # the class ids that begin PETSc's objects
+
+_SIGNATURES = {
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh[1-9]",
+    "xz": rb"\xfd7zXZ\0",
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+    "tar": rb".{257}ustar(\0|  \0)",
+    "npy": rb"\x93NUMPY",
+    "petsc": rb"(\0\0\0\0)?\0\x12\x7b.",
+    "mat5": rb".{124}(\0\x01IM|\x01\0MI)",
+    "mat73": rb".{124}(\0\x02IM|\x02\0MI)",
+}
+
+_UNREADABLE = {
+    rb"\Z": "is empty",
+    rb"\x89HDF": "is HDF5, but not a MAT file. Save it with MATLAB's -v7.3, or as .npy or .npz",
+    rb"\x80[\x02-\x05]": "is a Python pickle, which parcg never loads. Use scipy.sparse.save_npz or numpy.save",
+    rb"\x28\xb5\x2f\xfd": "is compressed with Zstandard. Unpack it with unzstd",
+    rb"\xd0\xcf\x11\xe0": "is a spreadsheet or another Office document. Save it as CSV",
+    rb"version https://git-lfs": "is a Git LFS pointer, not the data. Fetch that with git lfs pull",
+    rb"(?i)\s*<(!doctype html|html)": "is a web page, perhaps left by a failed download. Download the file again",
+}
+
+_MATRIX_MARKET = re.compile(rb"(?i)(\A|[\r\n])(\xef\xbb\xbf)?[ \t]*%+[ \t]*matrix[ _]?market[ \t]+(matrix|vector)\s")
+_HARWELL_BOEING = re.compile(rb"(?im)^[ \t]*[rcpiq][suhzr][ae]([ \t]+\d+){3,4}[ \t]*\n\s*\(")
+
+
+def recognise(head: bytes) -> str:
+    """A key of `_SIGNATURES`, "wide text", "matrix market", "harwell-boeing", "table" or "unknown"."""
+    for name, signature in _SIGNATURES.items():
+        if re.match(signature, head, re.DOTALL):
+            return name
+    if any(re.match(signature, head) for signature in _UNREADABLE):
+        return "unknown"
+    if wide_encoding(head):
+        return "wide text"
+    if _MATRIX_MARKET.search(head):
+        return "matrix market"
+    if _HARWELL_BOEING.search(head[:1024].replace(b"\r", b"\n")):
+        return "harwell-boeing"
+    return "unknown" if b"\0" in head else "table"
+
+
+def why_unknown(head: bytes) -> str:
+    """What to say after the name of a file that is recognised as "unknown"."""
+    for signature, cause in _UNREADABLE.items():
+        if re.match(signature, head):
+            return f"{cause}."
+    return (
+        "is damaged, or in no format that parcg reads: Matrix Market, PETSc binary, Harwell-Boeing, Rutherford-Boeing, "
+        "MAT (v5 to v7.3), .npz, .npy, and text or CSV for vectors."
+    )
+
+
+def wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, from the byte-order mark or from the zero bytes between the first characters."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if re.match(rb"([\t\n\r -~]\0){4}", head):
+        return "utf-16-le"
+    return "utf-16-be" if re.match(rb"(\0[\t\n\r -~]){4}", head) else None

@@ -1,0 +1,83 @@
+"""Writing vectors. Every value has a fixed width, so each rank knows where its own rows go and writes them itself."""
+
+import contextlib
+import io
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from parcg.errors import InputError, choose_name
+from parcg.io import source
+from parcg.io.formats import PETSC_VECTOR, SUFFIXES
+from parcg.parallel.ownership import Ownership
+
+_Pieces = Iterator[tuple[int, bytes | np.ndarray]]  # offsets in the file, and what goes there
+
+_LINE, _LINE_BYTES = b"%24.16e\n", 25  # 17 digits give back every bit
+_LINES_AT_ONCE = 1 << 16
+
+
+def write_vectors(path: Path, values: np.ndarray, ownership: Ownership, format: str = "npy") -> None:
+    """Write this rank's rows, of the shape (rows,) or (rows, k). All is on disk when this returns. Collective."""
+    team = ownership.team
+    pieces = {"npy": _npy, "mtx": _matrix_market, "petsc": _petsc}[choose_name("format", format, SUFFIXES)]
+    with team.together(), _writing(path):
+        if team.is_root:
+            io.FileIO(path, "w").close()
+    with team.together(), _writing(path):
+        if team.is_root or ownership.local_size:
+            with io.FileIO(path, "r+") as file:
+                for offset, piece in pieces(values, ownership):
+                    _write_at(file.fileno(), offset, np.frombuffer(piece, np.uint8))
+                os.fsync(file.fileno())
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. It needs a folder with room that every rank can write to."
+        ) from None
+
+
+def _write_at(descriptor: int, offset: int, data: np.ndarray) -> None:
+    done = 0
+    while done < len(data):
+        done += os.pwrite(descriptor, data[done : done + source.TRANSFER_LIMIT].data, offset + done)
+
+
+def _columns(values: np.ndarray) -> np.ndarray:
+    return values[None] if values.ndim == 1 else values.T
+
+
+def _npy(values: np.ndarray, ownership: Ownership) -> _Pieces:
+    header, shape = io.BytesIO(), (ownership.global_size, *values.shape[1:])
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": shape})
+    if ownership.team.is_root:
+        yield 0, header.getvalue()
+    yield header.tell() + 8 * len(_columns(values)) * ownership.owned.start, np.ascontiguousarray(values, "<f8").ravel()
+
+
+def _matrix_market(values: np.ndarray, ownership: Ownership) -> _Pieces:
+    size, columns = ownership.global_size, _columns(values)
+    header = f"%%MatrixMarket matrix array real general\n{size} {len(columns)}\n".encode()
+    if ownership.team.is_root:
+        yield 0, header
+    for k, column in enumerate(columns):
+        for start in range(0, len(column), _LINES_AT_ONCE):
+            numbers = tuple(column[start : start + _LINES_AT_ONCE].tolist())
+            yield len(header) + _LINE_BYTES * (k * size + ownership.owned.start + start), _LINE * len(numbers) % numbers
+
+
+def _petsc(values: np.ndarray, ownership: Ownership) -> _Pieces:
+    size = ownership.global_size
+    header = np.array([PETSC_VECTOR, size], ">i4" if size < 2**31 else ">i8")
+    for k, column in enumerate(_columns(values)):
+        start = k * (header.nbytes + 8 * size)
+        if ownership.team.is_root:
+            yield start, header
+        yield start + header.nbytes + 8 * ownership.owned.start, np.ascontiguousarray(column, ">f8")
