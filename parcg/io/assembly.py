@@ -1,0 +1,95 @@
+"""From what each rank happened to read to the rows that it is to own. Every function is collective."""
+
+import numpy as np
+from scipy import sparse
+
+from parcg.errors import InputError
+from parcg.io.stored import Request, Stored, Triples, check_shape
+from parcg.linalg.rows import balance_rows, rows_from_triples
+from parcg.parallel.ownership import Ownership
+from parcg.parallel.team import Team
+
+
+def as_balanced_rows(name: str, stored: Stored, team: Team) -> sparse.csr_array:
+    rows = _sparse_rows(name, stored, team)
+    return balance_rows(rows, Ownership.from_local_size(team, rows.shape[0]))
+
+
+def as_columns(name: str, stored: Stored, targets: list[Ownership]) -> np.ndarray:
+    """This rank's rows under the first of `targets` that has the right length. A matrix gives its right-hand side."""
+    team, lengths = targets[0].team, tuple(target.global_size for target in targets)
+    height, width = stored.shape if stored.rhs is None else (stored.shape[0], stored.rhs.shape[1])
+    check_shape(name, (height, width), height * width, Request(lengths=lengths))
+    if stored.rhs is not None:
+        values = stored.rhs
+    elif isinstance(stored.data, np.ndarray):
+        values = stored.data
+    elif height not in lengths and isinstance(stored.data, Triples):
+        rows, columns, entries = stored.data
+        values, height = _sparse_rows(name, Stored((width, 1), Triples(columns, rows, entries)), team).toarray(), width
+    else:
+        values = _sparse_rows(name, stored, team).toarray()
+    if height not in lengths:  # a single row, on one rank
+        values, height = values.reshape(-1, 1), width
+    return moved(values, targets[lengths.index(height)])
+
+
+def moved(values: np.ndarray, target: Ownership) -> np.ndarray:
+    """From consecutive rows in rank order, however they are divided."""
+    return Ownership.from_local_size(target.team, len(values)).move(values.astype(np.float64, copy=False), target)
+
+
+def _sparse_rows(name: str, stored: Stored, team: Team) -> sparse.csr_array:
+    if not isinstance(stored.data, Triples):
+        rows = sparse.csr_array(stored.data)
+    elif stored.symmetric:
+        rows = _mirrored(name, stored.data, Ownership.even(team, stored.shape[0]))
+    else:
+        rows = _summed(stored.data, Ownership.even(team, stored.shape[0]), stored.shape[1])
+    rows.sum_duplicates()
+    return rows
+
+
+def _summed(triples: Triples, ownership: Ownership, width: int) -> sparse.csr_array:
+    if width == ownership.global_size:
+        return rows_from_triples(ownership, *triples)
+    # The routing is for square matrices: add rows after the last rank's, or columns, and cut them off again.
+    padded = Ownership(ownership.team, np.append(ownership.starts[:-1], max(width, ownership.global_size)))
+    return rows_from_triples(padded, *triples)[: ownership.local_size, :width]
+
+
+def _mirrored(name: str, triples: Triples, ownership: Ownership) -> sparse.csr_array:
+    """Whichever triangle each entry is in. Where the file has both in full, they are taken as they are."""
+    team, (i, j, values) = ownership.team, triples
+    below, above = i > j, i < j
+    has_lower, has_upper = team.any(below.any()), team.any(above.any())
+    if has_lower and has_upper and _has_both_triangles(name, triples, ownership):
+        return rows_from_triples(ownership, *triples)
+    off_diagonal = below | above
+    parts = [triples, (j[off_diagonal], i[off_diagonal], values[off_diagonal])]
+    # With the lower triangle first, the rows of a sorted file come out sorted.
+    joined = [np.concatenate(pair) for pair in zip(*(parts[::-1] if has_upper else parts), strict=True)]
+    del parts, below, above, off_diagonal
+    return rows_from_triples(ownership, *joined)
+
+
+def _has_both_triangles(name: str, triples: Triples, ownership: Ownership) -> bool:
+    """True if every entry's mirror image is stored too, and False if none is."""
+    team, counted = ownership.team, (triples.rows != triples.columns) & (triples.values != 0)
+    i, j, ones = triples.rows[counted], triples.columns[counted], np.ones(np.count_nonzero(counted))
+    sides = (
+        rows_from_triples(ownership, i, j, ones).sign() + 2 * rows_from_triples(ownership, j, i, ones).sign()
+    ).tocoo()
+
+    def first_place(side: int) -> tuple[int, int] | None:
+        found = np.flatnonzero(sides.data == side)[:1]
+        return team.first(next(((ownership.owned.start + sides.row[k] + 1, sides.col[k] + 1) for k in found), None))
+
+    paired, alone = first_place(3), first_place(1)
+    if paired and alone:
+        raise InputError(
+            f"{name} is called symmetric, so it should store one triangle. It has both A[{paired[0]}, {paired[1]}] and "
+            f"its mirror image, but A[{alone[0]}, {alone[1]}] without one (counting from 1). Store one triangle; or "
+            "both triangles in full, with the header 'general'."
+        )
+    return paired is not None

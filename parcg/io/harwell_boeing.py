@@ -1,0 +1,135 @@
+"""Harwell-Boeing and Rutherford-Boeing: compressed columns in Fortran's fixed-width fields.
+
+SciPy's reader takes neither symmetric matrices nor right-hand sides.
+"""
+
+import contextlib
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from parcg.errors import InputError
+from parcg.io.numbers import decode, not_a_number, parse_number, quote
+from parcg.io.source import Source
+from parcg.io.stored import Request, Stored, check_shape, dense, from_compressed, unsuitable
+
+_TYPE_LINE = re.compile(r"\s*([rcpiq])([suhzr])([ae])\s+([0-9]{1,18})\s+([0-9]{1,18})\s+([0-9]{1,18})\b", re.IGNORECASE)
+_RHS_LINE = re.compile(r"\s*([fm])[a-z ]{0,2}\s+([0-9]{1,18})(?:\s+([0-9]{1,18}))?\s*", re.IGNORECASE)
+_FORMAT = re.compile(
+    r"\((?:([+-]?\d)P,?)?([1-9]\d{0,3})?\(?(?:([+-]?\d)P,?)?(?:I|E[SN]?|D|F|G)([1-9]\d{0,2})[.E\d]*\)+"
+)
+_KINDS = {"c": "complex", "z": "skew-symmetric", "e": "elemental", "p": "pattern", "q": "pattern"}
+
+
+class _Format(NamedTuple):
+    per_line: int
+    width: int
+    scale: int  # Fortran's P: a number with no exponent is written times this power of ten
+
+
+def read(source: Source, request: Request) -> Stored:
+    name, cards = source.name, _Cards(source)
+    while not ((kind := _TYPE_LINE.match(cards.take())) and "(" in cards.peek()):
+        pass
+    for letter in (kind[3].lower(), kind[1].lower(), kind[2].lower()):
+        if letter in _KINDS:
+            raise unsuitable(name, _KINDS[letter])
+    height, width, entries = map(int, kind.groups()[3:])
+    formats = cards.formats()
+    rhs_line = _RHS_LINE.fullmatch(cards.peek())
+    rhs_count = int(rhs_line[2]) if rhs_line and cards.take() else 0
+    if request.wants_matrix or not rhs_count:
+        check_shape(name, (height, width), entries, request)
+
+    pointers, indices = cards.integers(formats[0], width + 1), cards.integers(formats[1], entries)
+    if pointers[-1] != entries + 1:
+        raise InputError(
+            f"{name} is damaged: it declares {entries} entries, but its pointers count {pointers[-1] - 1}."
+        )
+    triples = from_compressed(name, (height, width), pointers, indices, cards.numbers(formats[2], entries), base=1)
+    rhs = None
+    if rhs_line and rhs_count and rhs_line[1] in "Ff":  # any guesses and solutions come after, and are left
+        rhs = cards.numbers(formats[-1], height * rhs_count).reshape(rhs_count, height).T
+    elif rhs_line and rhs_count:
+        count, shape = int(rhs_line[3] or 0), (height, rhs_count)
+        check_shape(name, shape, count, request if request.lengths else Request(lengths=(height,)))
+        pointers, indices = cards.integers(formats[0], rhs_count + 1), cards.integers(formats[1], count)
+        rhs = dense(shape, from_compressed(name, shape, pointers, indices, cards.numbers(formats[-1], count), base=1))
+    symmetric = kind[2] in "SsHh"
+    if symmetric and height != width:
+        raise InputError(f"{name} is called symmetric, but is not square: it is {height} × {width}.")
+    return Stored((height, width), triples, 1, symmetric, rhs)
+
+
+class _Cards:
+    """The lines that are not blank, taken in order."""
+
+    def __init__(self, source: Source) -> None:
+        self.name, self.at = source.name, 0
+        lines = re.split("\r\n|\r|\n", decode(source.read(0, source.size)))
+        self.numbers_of_lines = [number for number, line in enumerate(lines, 1) if line.strip()]
+        self.lines = [lines[number - 1] for number in self.numbers_of_lines]
+
+    def fault(self, at: int, cause: str) -> InputError:
+        return InputError(f"{self.name}, line {self.numbers_of_lines[at]}: {cause}")
+
+    def require(self, count: int) -> None:
+        if self.at + count > len(self.lines):
+            raise self.fault(-1, "the file ends here, with less than its header declares. It is cut off.")
+
+    def peek(self) -> str:
+        self.require(1)
+        return self.lines[self.at]
+
+    def take(self) -> str:
+        line = self.peek()
+        self.at += 1
+        return line
+
+    def formats(self) -> list[_Format]:
+        """Of the pointers, the indices, the values and perhaps the right-hand sides."""
+        line = self.take()
+        text = "".join(line.split()).upper()
+        found = _FORMAT.findall(text)
+        if len(found) < 3 or _FORMAT.sub("", text):
+            raise self.fault(self.at - 1, f"expected Fortran formats such as (16I5) or (4E20.12), not {quote(line)}.")
+        return [_Format(int(count or 1), int(width), int(outer or inner or 0)) for outer, count, inner, width in found]
+
+    def integers(self, form: _Format, count: int) -> np.ndarray:
+        first, values = self.at, self.numbers(form._replace(scale=0), count)
+        with np.errstate(invalid="ignore"):
+            integers = values.astype(np.int64)
+        if len(wrong := np.flatnonzero((integers != values) | (integers < 1))):
+            cause = f"{values[wrong[0]]:g} cannot be an index: they are whole numbers, and count from 1."
+            raise self.fault(first + wrong[0] // form.per_line, cause)
+        return integers
+
+    def numbers(self, form: _Format, count: int) -> np.ndarray:
+        first, line_count = self.at, -(-count // form.per_line)
+        self.require(line_count)
+        self.at += line_count
+        lines = self.lines[first : self.at]
+        text = " ".join(lines).upper().replace("D", "E")
+        if len(words := text.split()) == count and "_" not in text and not (form.scale and text.count("E") < count):
+            with contextlib.suppress(ValueError):
+                return np.fromiter(map(float, words), np.float64, count)
+        values = np.empty(count)
+        for k, line in enumerate(lines):
+            part = values[k * form.per_line : (k + 1) * form.per_line]
+            part[:] = self._fields(first + k, line, form, len(part))
+        return values
+
+    def _fields(self, at: int, line: str, form: _Format, count: int) -> list[float]:
+        """Fields may touch, and old programs wrote a blank for the plus of an exponent."""
+        words = re.sub(r"(?<=[\d.][DEde]) (?=\d)", "+", line).split()
+        if len(words) != count or None in map(parse_number, words):
+            words = [line[k * form.width : (k + 1) * form.width].replace(" ", "") for k in range(count)]
+            if not words[-1] or line[count * form.width : 72].strip():  # columns from 73 on may number the cards
+                raise self.fault(at, f"expected {count} numbers of {form.width} characters, but found {quote(line)}.")
+        values = []
+        for word in words:
+            if (value := parse_number(word)) is None:
+                raise self.fault(at, not_a_number(word))
+            values.append(value / 10.0**form.scale if re.fullmatch(r"[+-]?[\d.]+", word) else value)
+        return values

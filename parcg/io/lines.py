@@ -1,0 +1,138 @@
+"""Reading lines of indices and a value in parallel: each rank takes the lines that begin in its range of bytes."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from parcg.errors import InputError
+from parcg.io.number_kernel import powers_of_ten, read_lines
+from parcg.io.numbers import decode, not_a_number, parse_number, quote
+from parcg.io.source import Source
+from parcg.io.stored import index_type
+from parcg.parallel.team import Team
+
+CHUNK_BYTES = 1 << 20  # small enough to be parsed from the cache; also the longest line
+
+_LINE_END = re.compile(rb"[\r\n]")
+
+
+class Lines(NamedTuple):
+    indices: np.ndarray  # (indices a line, this rank's lines), counted from 0
+    values: np.ndarray
+    first: int  # lines read by lower ranks
+    total: int
+    stop: int  # the offset of the first line that no rank has read, or the file's size
+
+
+def scan(source: Source, team: Team, start: int, limits: tuple[int, ...], expected: int) -> Lines:
+    """Read up to `expected` lines from the offset `start`, as far as the first that does not fit. Collective.
+
+    A line has an index from 1 to each of `limits`, and then a value.
+    """
+    with team.together():
+        begin, end = (_line_start(source, start, offset) for offset in _share(team, start, source.size))
+        indices, values, stop = _scan_range(source, begin, end, limits, expected)
+    count = len(values) if begin <= team.min(stop) else 0
+    first = team.sum_before(count)
+    with team.together():
+        if first <= expected < first + count:
+            stop = _scan_range(source, begin, end, limits, expected - first)[2]
+    count = max(0, min(count, expected - first))
+    return Lines(indices[:, :count], values[:count], min(first, expected), team.sum(count), team.min(stop))
+
+
+def parse_line(line: str, limits: tuple[int, ...]) -> list[float]:
+    """The indices and the value, or nothing for a comment. An InputError has the cause, but not the place."""
+    words = re.split("[%#]", line)[0].split()
+    numbers = []
+    for word in words:
+        if (number := parse_number(word)) is None:
+            raise InputError(not_a_number(word))
+        numbers.append(number)
+    if numbers and len(numbers) != len(limits) + 1:
+        form = ("one value", "an index and a value", "a row, a column and a value")[len(limits)]
+        raise InputError(
+            f"expected {form}, but found {quote(line.strip())}. Check that the header describes the lines, and that "
+            "the file is not cut off."
+        )
+    for word, index, limit, what in zip(words, numbers, limits, ("row", "column"), strict=False):
+        if not (1 <= index <= limit and index.is_integer()):
+            advice = "Indices count from 1: add 1 to every index." if index == 0 else "Check it and the size line."
+            raise InputError(f"the {what} index {word[:30]} is not one of 1 to {limit}. {advice}")
+    return numbers
+
+
+def line_at(source: Source, offset: int) -> tuple[str, int]:
+    """The text up to the next end of a line, and the offset after that."""
+    for size in (256, CHUNK_BYTES):
+        text = source.read(offset, size)
+        if found := _LINE_END.search(text):
+            return decode(text[: found.start()]), offset + found.end()
+    if offset + len(text) < source.size:
+        raise _too_long(source, offset)
+    return decode(text), source.size
+
+
+def line_number(source: Source, team: Team, offset: int) -> int:
+    """Counted only for a message, so that reading need not. Collective."""
+    (begin, end), count = _share(team, 0, offset), 0
+    with team.together():
+        for start in range(begin, end, CHUNK_BYTES):
+            size = min(CHUNK_BYTES, end - start)
+            text = source.read(start, size + 1)
+            count += text.count(b"\n", 0, size) + text.count(b"\r", 0, size) - text.count(b"\r\n")
+    return team.sum(count) + 1
+
+
+def _share(team: Team, start: int, stop: int) -> list[int]:
+    return [start + (stop - start) * rank // team.size for rank in (team.rank, team.rank + 1)]
+
+
+def _line_start(source: Source, start: int, offset: int) -> int:
+    """The first one at or after `offset`."""
+    return start if offset == start else line_at(source, offset - 1)[1]
+
+
+def _too_long(source: Source, offset: int) -> InputError:
+    return InputError(f"{source.name} is damaged: no line ends in the {CHUNK_BYTES} bytes after byte {offset}.")
+
+
+def _chunks(source: Source, begin: int, end: int) -> Iterator[tuple[int, bytearray, int]]:
+    """Whole lines: their offset, a buffer that is used again, and how many of its bytes they fill."""
+    buffer = bytearray(min(CHUNK_BYTES, end - begin) + 1)
+    while begin < end:
+        size = min(CHUNK_BYTES, end - begin)
+        source.read_into(begin, memoryview(buffer)[:size])
+        if begin + size == end:
+            buffer[size] = ord("\n")  # the file's last line may have none
+            size += 1
+        elif not (size := buffer.rfind(b"\n", 0, size) + 1 or buffer.rfind(b"\r", 0, size) + 1):
+            raise _too_long(source, begin)
+        yield begin, buffer, size
+        begin += size
+
+
+def _scan_range(
+    source: Source, begin: int, end: int, limits: tuple[int, ...], most: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    # Room for the shortest lines possible; only the pages that are written take memory.
+    room = min(most, (end - begin + 1) // (2 * len(limits) + 2))
+    indices, values, count = np.empty((len(limits), room), index_type((1, *limits))), np.empty(room), 0
+    arguments = np.array(limits, np.uint64), powers_of_ten(), indices, values.view(np.uint64)
+    for offset, buffer, size in _chunks(source, begin, end):
+        text = np.frombuffer(buffer, np.uint8)
+        at, count = read_lines(text, 0, size, *arguments, count)
+        while found := _LINE_END.search(buffer, at, size):
+            try:
+                numbers = parse_line(decode(bytes(buffer[at : found.start()])), limits)
+            except InputError:
+                return indices[:, :count], values[:count], offset + at
+            if numbers and count == room:
+                return indices, values, offset + at
+            if numbers:
+                indices[:, count], values[count] = [int(index) - 1 for index in numbers[:-1]], numbers[-1]
+                count += 1
+            at, count = read_lines(text, found.end(), size, *arguments, count)
+    return indices[:, :count], values[:count], source.size

@@ -1,0 +1,114 @@
+"""MATLAB's MAT files of version 7.3, which are HDF5. Importing this does not start MPI.
+
+The HDF5 library can crash or loop on damaged bytes, so h5py runs in a child process, which sends back plain arrays.
+"""
+
+import importlib.util
+import io
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from parcg.errors import InputError
+from parcg.io.source import Source, decoding
+from parcg.io.stored import Request, Stored, Triples, unsuitable
+from parcg.io.variables import Variable, read_variables
+
+PATIENCE_SECONDS = 120  # and one more for each megabyte
+
+_CHILD = "import sys; sys.path[:] = sys.argv[2:]; from parcg.io.mat73 import serve; serve(sys.argv[1])"
+_LAUNCHER_VARIABLES = ("OMPI_", "PMI_", "PMIX_", "MPI_")  # which make some builds of h5py start MPI
+_REFUSED = 2  # the child's exit code when its output is a message
+_NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
+_DEEPEST = 3  # structs within structs
+
+
+def read(source: Source, request: Request) -> Stored:
+    if importlib.util.find_spec("h5py") is None:
+        raise InputError(f"{source.name} is a MAT file of version 7.3, which needs h5py: pip install h5py.")
+    seconds = PATIENCE_SECONDS + source.size // 10**6
+    given: Any = {"input": source.file.getvalue()} if isinstance(source.file, io.BytesIO) else {"stdin": source.file}
+    with decoding(source.name, "a MAT file of version 7.3"):
+        try:
+            child = subprocess.run(
+                [sys.executable, "-c", _CHILD, json.dumps([source.name, *request]), *sys.path],
+                env={key: value for key, value in os.environ.items() if not key.startswith(_LAUNCHER_VARIABLES)},
+                capture_output=True, timeout=seconds, **given,
+            )  # fmt: skip
+        except subprocess.TimeoutExpired:
+            raise ValueError(f"the HDF5 library had not finished after {seconds} s") from None
+        if child.returncode == _REFUSED:
+            raise InputError(os.fsdecode(child.stdout))
+        if child.returncode < 0:
+            raise ValueError(f"the HDF5 library ended with signal {-child.returncode}")
+        if child.returncode:
+            last_words = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            raise InputError(f"h5py failed to start on {source.name}: {last_words}. Install it again.")
+        arrays = np.load(io.BytesIO(child.stdout), allow_pickle=False)
+        data = arrays["dense"] if "dense" in arrays else Triples(*(arrays[field] for field in Triples._fields))
+        return Stored(tuple(arrays["shape"].tolist()), data, base=1, rhs=arrays.get("rhs"))
+
+
+def serve(arguments: str) -> None:
+    """The child: reads the file on standard input, and writes an .npz or a message to standard output."""
+    import h5py
+
+    name, variable, lengths = json.loads(arguments)
+    file = sys.stdin.buffer if sys.stdin.buffer.seekable() else io.BytesIO(sys.stdin.buffer.read())
+    try:
+        with decoding(name, "a MAT file of version 7.3"), h5py.File(file, "r") as root:
+            stored = read_variables(name, dict(_variables(name, root)), Request(variable, tuple(lengths)), base=1)
+    except InputError as error:
+        sys.stdout.buffer.write(os.fsencode(str(error)))
+        sys.exit(_REFUSED)
+    arrays: Any = stored.data._asdict() if isinstance(stored.data, Triples) else {"dense": stored.data}
+    np.savez(sys.stdout.buffer, shape=stored.shape, **arrays, **({} if stored.rhs is None else {"rhs": stored.rhs}))
+
+
+def _members(group: Any) -> dict[str, Any]:
+    """Links are not followed: they could lead to other files."""
+    import h5py
+
+    return {key: group[key] for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink)}
+
+
+def _variables(name: str, group: Any, prefix: str = "") -> Iterator[tuple[str, Variable]]:
+    for field, item in _members(group).items():
+        key, is_group = prefix + field, not hasattr(item, "shape")
+        matlab_class = item.attrs.get("MATLAB_class", "double")
+        matlab_class = matlab_class.decode() if isinstance(matlab_class, bytes) else matlab_class
+        where = f"{name} (variable {key})"
+        if is_group and "MATLAB_sparse" in item.attrs:
+            shape = int(np.ravel(item.attrs["MATLAB_sparse"])[0]), _members(item)["jc"].size - 1
+            yield key, Variable(shape, True, partial(_load_sparse, where, item, matlab_class))
+        elif is_group and not field.startswith("#") and prefix.count(".") < _DEEPEST:
+            yield from _variables(name, item, f"{key}.")
+        elif not is_group and matlab_class in _NUMERIC and item.ndim in (1, 2) and "MATLAB_empty" not in item.attrs:
+            yield key, Variable((*item.shape[::-1], 1)[:2], False, partial(_load_dense, where, item))
+
+
+def _load_dense(name: str, dataset: Any) -> list[np.ndarray]:
+    return [_values(name, dataset).T]
+
+
+def _load_sparse(name: str, group: Any, matlab_class: str) -> list[np.ndarray]:
+    if matlab_class == "logical":
+        raise unsuitable(name, "pattern")
+    members = _members(group)  # a matrix of zeros has only its pointers
+    return [_values(name, members[key]).ravel() if key in members else np.zeros(0, int) for key in ("jc", "ir", "data")]
+
+
+def _values(name: str, dataset: Any) -> np.ndarray:
+    if dataset.dtype.names == ("real", "imag"):
+        raise unsuitable(name, "complex")
+    if dataset.external or dataset.is_virtual:
+        raise InputError(f"{name} keeps its values in other files. Save it again from MATLAB.")
+    if dataset.nbytes > 2000 * dataset.id.get_storage_size() + (1 << 26):  # zlib packs about 1000 to 1 at best
+        raise InputError(f"{name} is damaged: it declares {dataset.size} values, but does not store them.")
+    return dataset[()]

@@ -1,0 +1,102 @@
+"""From a path to its format's reader: on all ranks where the format allows it, and otherwise on rank 0."""
+
+import contextlib
+import importlib
+import io
+import os
+from pathlib import Path
+from typing import Any
+
+from parcg.errors import InputError
+from parcg.io.assembly import as_columns
+from parcg.io.formats import HEAD_BYTES, recognise, why_unknown, wide_encoding
+from parcg.io.source import Source, decoding
+from parcg.io.stored import Request, Stored
+from parcg.parallel.ownership import Ownership
+from parcg.parallel.team import Team
+
+# Modules of this package, imported when needed. They have read(source, team, request) and read(source, request).
+_PARALLEL = {"matrix market": "matrix_market", "petsc": "petsc_binary", "npy": "npy"}
+_SERIAL = {"harwell-boeing": "harwell_boeing", "mat5": "mat5", "mat73": "mat73", "table": "table"}
+_NAMED = ("mat5", "mat73")
+_DEEPEST = 4  # archives, compressions and encodings around one another
+
+
+def read_stored(path: Any, team: Team, request: Request) -> Stored:
+    """Collective. Rank 0's path is the one that is read."""
+    with contextlib.ExitStack() as files:
+
+        def opened(location: Path) -> Source:
+            source = Source.open(location)
+            files.enter_context(source.file)
+            return source
+
+        path = team.from_root(lambda: _as_path(path))
+        with team.together():
+            if team.is_root:
+                source = opened(path)
+                description = _recognise(source, request), source.size
+        kind, size = team.broadcast(description if team.is_root else None)
+
+        if kind in _PARALLEL:
+            with team.together():
+                if not team.is_root:
+                    if not os.path.isfile(path) or (source := opened(path)).size != size:
+                        raise InputError(
+                            f"Rank {team.rank} does not see the same {path} as rank 0. Every rank reads a part of it, "
+                            "so put it on a shared file system."
+                        )
+            return _module(_PARALLEL[kind]).read(source, team, request)
+        with team.together():
+            stored = _read_alone(source, request) if team.is_root else None
+    empty = team.broadcast(None if stored is None else stored.without_rows())
+    return empty if stored is None else stored
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path):
+        raise InputError(f"A file must be given by its path, not {path!r}.")
+    return Path(os.path.expanduser(os.fsdecode(path)))
+
+
+def _module(name: str) -> Any:
+    return importlib.import_module(f"parcg.io.{name}")
+
+
+def _recognise(source: Source, request: Request) -> str:
+    kind = recognise(head := source.read(0, HEAD_BYTES))
+    if kind == "unknown":
+        raise InputError(f"{source.name} {why_unknown(head)}")
+    if request.variable is not None and kind in _PARALLEL | _SERIAL and kind not in _NAMED:
+        raise InputError(f"{source.name} has no named variables, so leave out the variable {request.variable!r}.")
+    return kind
+
+
+def _read_alone(source: Source, request: Request, depth: int = 0) -> Stored:
+    kind = _recognise(source, request)
+    if kind in _PARALLEL:
+        return _module(_PARALLEL[kind]).read(source, Team.alone(), request)
+    if kind in _SERIAL:
+        return _module(_SERIAL[kind]).read(source, request)
+    if depth == _DEEPEST:
+        raise InputError(f"{source.name} is packed more than {_DEEPEST} times over. Unpack it.")
+    if kind == "wide text":
+        with decoding(source.name, encoding := str(wide_encoding(source.read(0, 8)))):
+            text = source.read(0, source.size).decode(encoding).encode()
+        return _read_alone(Source(source.name, io.BytesIO(text)), request, depth + 1)
+
+    from parcg.io import archives, npz
+
+    if kind in archives.COMPRESSIONS:
+        return _read_alone(archives.decompress(source, kind), request, depth + 1)
+    members = archives.members(source, kind)
+    if members and all(key.endswith(".npy") and "/" not in key for key in members):
+        return npz.read(source.name, members, request)
+    main, beside = archives.choose_member(source.name, members, request.variable)
+    if beside is not None and not request.wants_matrix:
+        return _read_alone(beside, request, depth + 1)
+    stored = _read_alone(main, request._replace(variable=None), depth + 1)
+    if beside is None:
+        return stored
+    rhs = _read_alone(beside, Request(lengths=stored.shape[:1]), depth + 1)
+    return stored._replace(rhs=as_columns(beside.name, rhs, [Ownership.even(Team.alone(), stored.shape[0])]))
