@@ -9,8 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from parcg.compiled import kernel
-from parcg.compiled.simd import load, store, zeros
-from parcg.preconditioners.amg.spread import spread
+from parcg.compiled.simd import load, spread, store, zeros
 
 
 class BlockRows(NamedTuple):

@@ -28,7 +28,7 @@ def near_null_vectors(
         if options.near_nullspace is not None:
             raise InputError("amg takes near_nullspace or coordinates, not both: coordinates only serve to make one.")
         coordinates, given = _checked_coordinates(options.coordinates, team)
-        size = options.block_size or coordinates.shape[1]
+        size = options.block_size or _unknowns_a_node(given.global_size, user.global_size)
     if user.global_size % size:
         raise InputError(
             f"amg's block_size is {size}, but the matrix has {user.global_size} rows, which is no multiple of it. "
@@ -71,10 +71,21 @@ def _checked_coordinates(values: Any, team: Team) -> tuple[np.ndarray, Ownership
     coordinates = coordinates if coordinates.size else np.zeros((0, 1))
     axes, given = team.max(coordinates.shape[1]), Ownership.from_local_size(team, len(coordinates))
     with team.together():
+        if not given.global_size:
+            raise InputError("amg's coordinates are empty on every rank.")
         if len(coordinates) and coordinates.shape[1] != axes:
             raise InputError("amg's coordinates must have the same number of columns on every rank.")
         require_finite(coordinates, "amg's coordinates", given.owned.start)
     return coordinates.reshape(-1, axes), given
+
+
+def _unknowns_a_node(nodes: int, rows: int) -> int:
+    if rows % nodes or not 1 < rows // nodes <= MOST_UNKNOWNS_A_NODE:
+        raise InputError(
+            f"amg's coordinates have {nodes} rows on all ranks together and the matrix has {rows}, which does not "
+            "tell how many unknowns a node has. Give each node once, or set block_size. Scalar problems need neither."
+        )
+    return rows // nodes
 
 
 def _positions_of_rows(

@@ -13,7 +13,7 @@ class DirectSolve:
     def __init__(self, A: NodeMatrix, nullity: int) -> None:
         scales = 1 / np.sqrt(A.point_diagonal.ravel())
         scaled = A.full.to_scipy(A.size).toarray() * scales * scales[:, None]
-        values, vectors = np.linalg.eigh(np.nan_to_num(scaled))
+        values, vectors = np.linalg.eigh(np.nan_to_num(scaled).clip(-1, 1))  # a definite matrix is not changed
         values[:nullity][values[:nullity] < _DECLARED_NULL] = 1.0
         values[values < NEGLIGIBLE] = 1.0
         # As a product of a factor and its transpose, it stays symmetric and definite however it is rounded.

@@ -24,7 +24,7 @@ from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.options import AmgOptions
 
 _FLOAT32_DIAGONALS = (1e-25, 1e35)  # leaves room for the smaller entries beside them
-_SCALAR_THRESHOLD, _BLOCK_THRESHOLD = 0.26, 0.1
+_SCALAR_THRESHOLD, _BLOCK_THRESHOLD = 0.26, 0.1  # just over the 1/4 of stretched bilinear elements
 
 
 class _Level(NamedTuple):
@@ -50,7 +50,7 @@ class Amg(Preconditioner):
         candidates, block_size = near_null_vectors(options, numbering, nullspace)
         threshold = options.threshold
         if threshold is None:
-            threshold = _SCALAR_THRESHOLD if block_size == 1 else _BLOCK_THRESHOLD
+            threshold = _SCALAR_THRESHOLD if block_size == candidates.shape[1] == 1 else _BLOCK_THRESHOLD
         matrix, candidates, self._regrouping = finest_level(A, numbering, candidates, block_size)
 
         self._levels: list[_Level] = []

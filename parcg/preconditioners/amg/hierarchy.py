@@ -1,6 +1,5 @@
 """Builds the levels, each from the one before."""
 
-import os
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,7 +15,6 @@ DIRECT_ROWS = 250  # a level this small is solved directly
 _ROWS_A_RANK = 1000  # with fewer, a rank's messages cost more than its work
 _MOST_LEVELS = 30
 _SLOW = 0.6  # coarse nodes for each fine one, above which the rank boundaries are in the way
-_DECAY = float(os.environ.get("DECAY", 0.5))
 
 
 def coarsen(
@@ -41,7 +39,6 @@ def coarsen(
         coarse = on_fewer_ranks(aggregates, stride)
         yield A, P, coarse
         A, candidates = galerkin_product(A, P, coarse), aggregates.move(candidates, coarse)
-        threshold *= _DECAY
     yield A, None, None
 
 

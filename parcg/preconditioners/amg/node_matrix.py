@@ -22,7 +22,7 @@ class NodeMatrix:
     def __init__(self, lower: BlockRows, diagonal: np.ndarray, outside: BlockRows, halo: Halo, coarse: bool) -> None:
         self.lower, self.outside, self.halo = lower, outside, halo
         self.size, self.block_size = diagonal.shape[:2]
-        self.nodes, self.team = halo.ownership, halo.team
+        self.nodes, self.team, self.is_coarse = halo.ownership, halo.team, coarse
 
         # Coarse unknowns are scaled so that their terms have the size 1. One with no energy gets that as its diagonal.
         own = np.einsum("nii->ni", diagonal)

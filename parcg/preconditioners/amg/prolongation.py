@@ -1,23 +1,20 @@
 """The smoothed prolongation P = (I - ω D⁻¹ A) T, whose rows reach the aggregates of other ranks."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
 
 from parcg.compiled import kernel
-from parcg.compiled.simd import load, store, zeros
+from parcg.compiled.simd import load, spread, store, zeros
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
 from parcg.preconditioners.amg.block_rows import BlockRows, empty_rows, trimmed
 from parcg.preconditioners.amg.node_matrix import NodeMatrix
-from parcg.preconditioners.amg.spread import spread
 from parcg.preconditioners.amg.tentative import fit_candidates
 from parcg.preconditioners.lanczos import extreme_eigenvalues
 
 _LANCZOS_STEPS = 6
-_DAMPING = float(os.environ.get("DAMP", 4 / 3))
-_GERSH = int(os.environ.get("GERSH", 1))
+_DAMPING = 4 / 3
 
 
 class Prolongation(NamedTuple):
@@ -44,13 +41,14 @@ def smooth_prolongation(
     membership = np.concatenate([membership, places.astype(np.int32)])
     fits = np.concatenate([fits, Halo(aggregates, foreign).fetch(fits)])
 
-    by_row = candidates.shape[1:] == (1, 1) and _GERSH
-    damping = _DAMPING if by_row else _DAMPING / _spectral_radius(A)
+    # For scalar problems Gershgorin's bound, row by row, is as good on the first level as an estimate, and free.
+    by_row = candidates.shape[1:] == (1, 1) and not A.is_coarse
+    radius = 1.0 if by_row else _spectral_radius(A)
     P = empty_rows(A.size, len(A.full.columns), *candidates.shape[1:])
     sums, seen_by = np.zeros((len(fits) + 1, *candidates.shape[1:])), np.full(len(fits), -1, np.int32)
     _smooth(
-        *A.full, strong, A.roots, A.with_ghosts(candidates), membership, fits, damping, bool(by_row), *P.widths,
-        sums, seen_by, *P,
+        *A.full, strong, A.roots, A.with_ghosts(candidates), membership, fits, radius, by_row, *P.widths, sums,
+        seen_by, *P,
     )  # fmt: skip
     coarse_nodes = np.concatenate([np.arange(aggregates.owned.start, aggregates.owned.stop), foreign])
     return Prolongation(trimmed(P), coarse_nodes), coarse_candidates
@@ -72,7 +70,7 @@ def _spectral_radius(A: NodeMatrix) -> float:
 @kernel
 def _smooth(
     pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, strong: np.ndarray, roots: np.ndarray,
-    candidates: np.ndarray, membership: np.ndarray, fits: np.ndarray, damping: float, by_row: bool,
+    candidates: np.ndarray, membership: np.ndarray, fits: np.ndarray, radius: float, by_row: bool,
     height: tuple, width: tuple, sums: np.ndarray, seen_by: np.ndarray,
     new_pointers: np.ndarray, new_columns: np.ndarray, new_values: np.ndarray,
 ) -> None:  # fmt: skip
@@ -95,13 +93,11 @@ def _smooth(
                     total += spread(values[entry, r, c], width) * load(candidates, (column * h + c) * w, width)
                 store(sums, (target * h + r) * w, total)
 
-        weight = damping if own >= 0 else 1.0
-        if by_row and own >= 0:
-            weight /= (
-                2 * max(pull * roots[row, 0, 0] ** 2 / abs(candidates[row, 0, 0]), 0.5)
-                if candidates[row, 0, 0]
-                else 2.0
-            )
+        weight = _DAMPING / radius
+        if own < 0:
+            weight = 1.0
+        elif by_row:
+            weight = _DAMPING / max(1.0, 2 * pull * roots[row, 0, 0] ** 2 / max(abs(candidates[row, 0, 0]), 1e-300))
         for slot in range(new_pointers[row], count):
             target = np.int64(new_columns[slot])
             for r in range(h):

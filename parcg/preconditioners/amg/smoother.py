@@ -3,8 +3,6 @@
 Only the lower triangle is stored, and a sweep reads it once: the forward sweep yields the residual on the way.
 """
 
-import os
-
 import numpy as np
 from scipy import sparse
 
@@ -16,6 +14,7 @@ from parcg.compiled.simd import (
     load_tile,
     prefetch,
     row_sums,
+    spread,
     store,
     zero_tile,
 )
@@ -24,10 +23,8 @@ from parcg.linalg.storage.ghost_block import GhostBlock
 from parcg.preconditioners.amg.block_rows import padded
 from parcg.preconditioners.amg.channel import NodeChannel
 from parcg.preconditioners.amg.node_matrix import NodeMatrix
-from parcg.preconditioners.amg.spread import spread
 from parcg.preconditioners.stretches import polled, stretches
 
-_OVERRELAXATION = float(os.environ.get("SOR", 1.0))
 _SAFE_WEIGHT = 1.7  # anything below 2 keeps the cycle positive definite
 _AHEAD = 512
 
@@ -40,7 +37,7 @@ class Smoother:
         rows, ghost_roots = A.outside.row_numbers(), A.halo.fetch(A.roots)
         scaled = A.roots[rows] @ A.outside.values @ ghost_roots[A.outside.columns].swapaxes(1, 2)
         pull = np.bincount(rows, np.linalg.norm(scaled, axis=(1, 2)), A.size)
-        kept = (1 - np.minimum(_OVERRELAXATION, _SAFE_WEIGHT / (1 + pull))).astype(np.float32)
+        kept = (1 - np.minimum(1.0, _SAFE_WEIGHT / (1 + pull))).astype(np.float32)
         inverses = np.einsum("nki,nkj->nij", A.roots, A.roots) * (1 - kept.astype(np.float64))[:, None, None]
         self._arguments = (*A.lower.packed(dtype, -1.0), padded(inverses, np.float64), kept, A.lower.widths[0])
         self._stretches = stretches(A.size, self._arguments[2].nbytes, A.team)

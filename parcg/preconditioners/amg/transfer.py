@@ -3,13 +3,12 @@
 import numpy as np
 
 from parcg.compiled import kernel
-from parcg.compiled.simd import lane_sum, load, store, zeros
+from parcg.compiled.simd import lane_sum, load, spread, store, zeros
 from parcg.linalg.arrays import work_vectors
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
 from parcg.preconditioners.amg.channel import NodeChannel
 from parcg.preconditioners.amg.prolongation import Prolongation
-from parcg.preconditioners.amg.spread import spread
 
 
 class Transfer:
