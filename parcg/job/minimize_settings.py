@@ -7,7 +7,7 @@ import msgspec
 from parcg.gallery.objective_options import ObjectiveOptions, Rosenbrock, Semilinear3d
 from parcg.job.python_source import PythonSource
 from parcg.job.sources import MatrixSource
-from parcg.optimize.options import BETAS, DEFAULT_RESTARTS, LINE_SEARCHES, METHODS, MOST_MEMORY, RESTARTS, Options
+from parcg.optimize.options import BETAS, LINE_SEARCHES, METHODS, MOST_MEMORY, RESTARTS, Options
 from parcg.preconditioners.options import AnyOptions, NoneOptions
 
 
@@ -26,7 +26,7 @@ class MinimizerSettings(msgspec.Struct, kw_only=True):
     method: Literal[METHODS] = "cg"  # type: ignore[valid-type]
     beta: Literal[BETAS] = "polak-ribiere-plus"  # type: ignore[valid-type]
     line_search: Literal[LINE_SEARCHES] = "strong-wolfe"  # type: ignore[valid-type]
-    restarts: tuple[Literal[RESTARTS], ...] = DEFAULT_RESTARTS  # type: ignore[valid-type]
+    restarts: tuple[Literal[RESTARTS], ...] | None = None  # type: ignore[valid-type]
     period: Annotated[int, msgspec.Meta(ge=1)] | None = None
     memory: Annotated[int, msgspec.Meta(ge=1, le=MOST_MEMORY)] = 10
     preconditioner: AnyOptions = msgspec.field(default_factory=NoneOptions)

@@ -12,8 +12,10 @@ METHODS = ("cg", "steepest-descent", "lbfgs", "newton-cg")
 BETAS = tuple(RULES)
 LINE_SEARCHES = ("strong-wolfe", "exact", "backtracking")
 RESTARTS = ("periodic", "orthogonality", "uphill")
-DEFAULT_RESTARTS = ("orthogonality", "uphill")
 MOST_MEMORY = 100
+
+# After a short step these rules keep the old direction, and jam. The others restart by themselves.
+_PRONE_TO_JAM = ("fletcher-reeves", "dai-yuan")
 
 
 @dataclass
@@ -30,8 +32,10 @@ class Options:
     def __post_init__(self) -> None:
         self.method, self.beta = choose_name("method", self.method, METHODS), choose_name("beta", self.beta, BETAS)
         self.line_search = choose_name("line search", self.line_search, LINE_SEARCHES)
+        if self.restarts is None:
+            self.restarts = ["uphill", "orthogonality"] if self.beta in _PRONE_TO_JAM else ["uphill"]
         several = isinstance(self.restarts, Iterable) and not isinstance(self.restarts, str)
-        names = self.restarts if several else [] if self.restarts is None else [self.restarts]
+        names = self.restarts if several else [self.restarts]
         self.restarts = sorted({choose_name("restart", name, RESTARTS) for name in names})
         self.gtol, self.max_iterations = tolerance("gtol", self.gtol), count("max_iterations", self.max_iterations)
         self.memory = count("memory", self.memory)

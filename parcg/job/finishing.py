@@ -1,0 +1,45 @@
+"""The last steps of a job, whether it solves or minimises."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from parcg.job.checkpoints import Checkpointer
+from parcg.job.results import write_results
+from parcg.job.settings import Settings
+from parcg.job.signals import stop_requested
+from parcg.parallel.ownership import Ownership
+
+
+def store_outcome(
+    settings: Settings, ownership: Ownership, x: np.ndarray, history: Mapping[str, Any], record: dict[str, Any],
+    checkpointer: Checkpointer, no_validation: str | None, skipped: Callable[[str], dict[str, Any]],
+) -> bool:  # fmt: skip
+    """Write the results, and drop a checkpoint that is no longer needed. Return whether to validate. Collective.
+
+    So the results are safe on disk before PETSc starts, which may run out of memory or past the time limit.
+    """
+    interrupted = record["status"] == "interrupted"
+    if interrupted:
+        record["checkpoint_iteration"] = checkpointer.saved_iteration
+        if checkpointer.saved_iteration is None:
+            record["message"] = (
+                "Stopped on request, but no checkpoint could be written. To go on, give solution.npy as initial_guess."
+            )
+    if interrupted or ownership.team.any(stop_requested()):
+        no_validation = no_validation or "The run was asked to stop."
+    record["validation"] = skipped(no_validation or "PETSc's solve had not finished when this was written.")
+    write_results(settings, ownership, x, history, record)
+    if not interrupted:
+        checkpointer.discard()
+    return no_validation is None
+
+
+def comparison(rows: list[tuple[str, Any, Any, str]]) -> str:
+    """A table whose rows are a label, parcg's value, PETSc's value and their format."""
+    lines = [
+        f"{label:<18}" + "".join(f"{'-' if value is None else format(value, style):>19}" for value in values)
+        for label, *values, style in rows
+    ]
+    return "\n".join(["", *lines, ""])

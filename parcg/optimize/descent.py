@@ -1,0 +1,50 @@
+"""What the driver needs of a minimiser, and the simplest one."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from parcg.optimize.line import Line, Sample
+from parcg.optimize.line_search import CONJUGATE
+from parcg.optimize.objective import Objective
+from parcg.optimize.options import Options
+from parcg.preconditioners.base import Preconditioner
+
+
+class SteepestDescent:
+    """Chooses directions. Searching along them, stopping and checkpoints are the driver's.
+
+    The other methods extend this one, and fall back on it when they start afresh.
+    """
+
+    flatness = CONJUGATE
+    scalars: ClassVar[tuple[str, ...]] = ("slope", "gamma")  # with `vectors`, all that a checkpoint needs
+
+    def __init__(self, objective: Objective, M: Preconditioner | None, options: Options, memory_rows: int = 0) -> None:
+        self.line, self.options = Line(objective, M, memory_rows), options
+        self.slope = self.gamma = 0.0  # g·d and g·Mg at the start of the line
+
+    def restart(self, here: Sample, step: float) -> float:
+        """Forget the past, and turn the line down the gradient. Return the step to try first."""
+        return self._turn(here, 0.0, -here.gamma, step)
+
+    def proceed(self, here: Sample) -> float:
+        """Turn the line after a search that ended `here`. Return the step to try first."""
+        return self.restart(here, self._guess(here, -here.gamma))
+
+    def vectors(self) -> dict[str, np.ndarray]:
+        return {"d": self.line.d}
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.scalars}
+
+    def _turn(self, here: Sample, beta: float, slope: float, step: float, weight: float = 1.0) -> float:
+        self.line.turn(beta, step, weight)
+        self.slope, self.gamma = slope, here.gamma
+        return step
+
+    def _guess(self, here: Sample, slope: float) -> float:
+        """Between the last step and the one that would gain as much as it did."""
+        guess = here.step * (self.slope / slope) ** 0.5
+        # A search that can only shorten the step must be offered a longer one.
+        return 2 * guess if self.options.line_search == "backtracking" else guess

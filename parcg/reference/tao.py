@@ -1,0 +1,162 @@
+"""PETSc's optimiser TAO on the user's own function with parcg's stopping test, and its verdict on a minimum."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from parcg.parallel.team import Team
+
+if TYPE_CHECKING:
+    from parcg.optimize.result import MinimizeResult
+
+Function = Callable[[np.ndarray], tuple[Any, Any]]
+
+_PREFIX = "parcg_minimize_"
+_ROUNDING = 1e-10  # of f, relative to f
+
+
+@dataclass
+class TaoResult:
+    x: np.ndarray
+    converged: bool
+    reason: str
+    iterations: int
+    evaluations: int
+    history: list[float]  # the largest gradient entry of each iterate, if asked for
+    seconds: float  # set-up included
+
+
+@dataclass
+class TaoValidation:
+    """Gradient norms are largest entries. None stands for unknown."""
+
+    status: Literal["passed", "failed", "inconclusive", "skipped"]
+    message: str
+    iterations: int | None = None
+    evaluations: int | None = None
+    fun: float | None = None  # at TAO's x
+    gradient_norm: float | None = None
+    checked_gradient_norm: float | None = None  # at parcg's x
+    difference: float | None = None  # of the two x, relative to TAO's
+    solve_seconds: float | None = None
+    history: list[float] = field(default_factory=list)
+
+
+def tao_minimize(
+    team: Team, fun: Function, x0: np.ndarray, method: str = "cg", gtol: float = 1e-6, max_iterations: int = 100_000,
+    options: Mapping[str, Any] | None = None, keep_history: bool = False,
+) -> TaoResult:  # fmt: skip
+    """`fun` and `x0` are as for `parcg.minimize`. `method` is a TAO type, such as cg, bncg or lmvm, and `options` are
+    PETSc's, without the dash. Collective."""
+    from petsc4py import PETSc
+
+    reasons, history, evaluations = PETSc.TAO.Reason, [], 0
+    team.barrier()
+    began, x = perf_counter(), _vector(team, x0)
+    gradient, near = x.duplicate(), gtol * math.sqrt(x.getSize())
+
+    def evaluate(_: Any, point: Any, out: Any) -> float:
+        nonlocal evaluations
+        evaluations += 1
+        share, part = fun(point.getArray(readonly=True))
+        out.setArray(np.ravel(getattr(part, "local", part)))
+        return team.sum(float(np.sum(share)))
+
+    def test(tao: Any) -> None:
+        # TAO has the 2-norm already. It is spared the largest entry until that could be small enough.
+        iteration, _, length = tao.getSolutionStatus()[:3]
+        largest = gradient.norm(PETSc.NormType.INFINITY) if keep_history or length <= near else math.inf
+        if keep_history:
+            history.append(largest)
+        if not math.isfinite(length):
+            tao.setConvergedReason(reasons.DIVERGED_NAN)
+        elif largest <= gtol:
+            tao.setConvergedReason(reasons.CONVERGED_GATOL)
+        elif iteration >= max_iterations:
+            tao.setConvergedReason(reasons.DIVERGED_MAXITS)
+
+    tao, database = PETSc.TAO().create(team.comm), PETSc.Options(_PREFIX)
+    settings = {"tao_type": method, "tao_max_funcs": 2**31 - 1, "tao_max_it": 2**31 - 1} | dict(options or {})
+    for name, value in settings.items():
+        database[name] = value
+    tao.setOptionsPrefix(_PREFIX)
+    tao.setSolution(x)
+    tao.setObjectiveGradient(evaluate, gradient)
+    failure = None
+    try:
+        tao.setFromOptions()
+        tao.setConvergenceTest(test)
+        with np.errstate(all="ignore"):
+            tao.solve()
+    except PETSc.Error as error:
+        failure = f"PETSc error {error.ierr}: {str(error).splitlines()[-1]}"
+    seconds, failure = team.max(perf_counter() - began), team.first(failure)
+    code, iterations = tao.getConvergedReason(), tao.getIterationNumber()
+    names = (name for name, value in vars(reasons).items() if name.isupper() and value == code)
+    converged, solution = failure is None and code == reasons.CONVERGED_GATOL, x.getArray().copy()
+    for name in settings:
+        del database[name]
+    for handle in (tao, x, gradient):
+        handle.destroy()
+    return TaoResult(solution, converged, failure or next(names, str(code)), iterations, evaluations, history, seconds)
+
+
+def validate_minimum(
+    team: Team, fun: Function, x0: np.ndarray, result: "MinimizeResult", gtol: float, max_iterations: int
+) -> TaoValidation:
+    """Measure parcg's claims with PETSc's norms, minimise again with TAO's CG, and compare the minima. Collective."""
+    from petsc4py import PETSc
+
+    def measure(point: np.ndarray) -> tuple[float, float, Any]:
+        with np.errstate(all="ignore"):
+            share, part = fun(point.copy())
+        gradient = _vector(team, np.ravel(getattr(part, "local", part)))
+        largest = gradient.norm(PETSc.NormType.INFINITY) if not math.isnan(gradient.norm()) else math.nan
+        return team.sum(float(np.sum(share))), largest, gradient
+
+    theirs = tao_minimize(team, fun, x0, "cg", gtol, max_iterations, keep_history=True)
+    (f, largest, g), (their_f, their_largest, their_g) = measure(result.x.local), measure(theirs.x)
+    gap = _vector(team, theirs.x - result.x.local)
+    verdict = TaoValidation(
+        "inconclusive", "", theirs.iterations, theirs.evaluations, their_f, their_largest, largest,
+        gap.norm() / (_vector(team, theirs.x).norm() or 1.0), theirs.seconds, theirs.history,
+    )  # fmt: skip
+    rounding = _ROUNDING * abs(f) + 1e-14 * abs(result.fun_history[0])
+    # Where f is convex, each point lies above the other's tangent plane.
+    allowed = 2 * max(abs(g.dot(gap)), abs(their_g.dot(gap))) + rounding
+    claimed = gtol if result.converged else result.gradient_norm
+    if result.status == "non_finite":
+        verdict.message = f"parcg could not start. TAO ended {theirs.reason}."
+    elif not (largest <= claimed * (1 + 1e-3) and abs(f - result.fun) <= rounding):
+        verdict.status = "failed"
+        verdict.message = (
+            f"At parcg's x, f is {f:.12g} and the largest gradient entry {largest:.2e}, where parcg claims "
+            f"{result.fun:.12g} and at most {claimed:.2e}. Check that fun always gives the same answer for the same x."
+        )
+    elif not (result.converged and theirs.converged):
+        who = "TAO" if result.converged else "parcg"
+        verdict.message = f"PETSc confirms parcg's gradient, but {who} did not converge. TAO ended {theirs.reason}."
+    elif abs(f - their_f) <= allowed:
+        verdict.status = "passed"
+        verdict.message = (
+            f"PETSc confirms the gradient, and TAO's minimum differs by {abs(f - their_f):.1e}, where the gradients "
+            f"and rounding allow {allowed:.1e}."
+        )
+    else:
+        verdict.message = (
+            f"PETSc confirms parcg's gradient, but TAO found a {'lower' if their_f < f else 'higher'} stationary "
+            f"point, with f = {their_f:.12g}. A function that is not convex may have several."
+        )
+    return verdict
+
+
+def _vector(team: Team, values: np.ndarray) -> Any:
+    from petsc4py import PETSc
+
+    vector = PETSc.Vec().createMPI((len(values), PETSc.DECIDE), comm=team.comm)
+    vector.setArray(values)
+    return vector
