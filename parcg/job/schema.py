@@ -34,7 +34,7 @@ class _Builder:
         self.definitions: dict[str, Schema] = {}
 
     def problem(self, struct: Any, needs: str, refuses: str) -> Schema:
-        schema = self._struct(struct) | {"required": [needs]}
+        schema: Schema = self._struct(struct) | {"required": [needs]}
         del schema["properties"][refuses]
         return schema
 

@@ -216,7 +216,7 @@ def _constrained(value: Any, annotation: Any, node: Node, name: str) -> Any:
 def _mismatch(node: Node, members: list[Any], name: str) -> InputError:
     choices = [str(choice) for member in members if base(member) is Literal for choice in parameters(member)]
     wanted = [_WANTED.get(dict if is_struct(member) else base(member)) for member in members]
-    expected = " or ".join(dict.fromkeys(filter(None, [choices and f"one of {', '.join(choices)}", *wanted])))
+    expected = " or ".join(dict.fromkeys(filter(None, [f"one of {', '.join(choices)}" * bool(choices), *wanted])))
     name = name or "the file"
     if node.is_null:
         return node.fault(f"{name} has no value. Give {expected}, or leave the key out.")

@@ -237,4 +237,5 @@ def test_a_petsc_built_for_another_mpi_is_not_started(job, comm, monkeypatch):
 def test_a_job_works_with_messages_reads_and_writes_in_pieces(job, monkeypatch):
     whole = job("rhs=B.npy", "partition=graph")
     monkeypatch.setattr("parcg.parallel.exchange.MESSAGE_LIMIT", 24)
+    monkeypatch.setattr("parcg.io.source.TRANSFER_LIMIT", 24)
     np.testing.assert_array_equal(job("rhs=B.npy", "partition=graph").x, whole.x)
