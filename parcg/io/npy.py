@@ -29,7 +29,7 @@ def read(source: Source, team: Team, request: Request) -> Stored:
         raise InputError(f"{source.name} has the shape {header.shape}. Reshape it to one or two dimensions.")
     height, width = (*header.shape, 1, 1)[:2]
     check_shape(source.name, (height, width), height * width, request)
-    if height == 1:
+    if height == 1 and 1 not in request.lengths:  # a row, to be shared among the ranks as a column
         height, width = width, 1
     owned = Ownership.even(team, height).owned
 

@@ -40,12 +40,11 @@ def read_stored(path: Any, team: Team, request: Request) -> Stored:
 
         if kind in _PARALLEL:
             with team.together():
-                if not team.is_root:
-                    if not os.path.isfile(path) or (source := opened(path)).size != size:
-                        raise InputError(
-                            f"Rank {team.rank} does not see the same {path} as rank 0. Every rank reads a part of it, "
-                            "so put it on a shared file system."
-                        )
+                if not team.is_root and (not os.path.isfile(path) or (source := opened(path)).size != size):
+                    raise InputError(
+                        f"Rank {team.rank} does not see the same {path} as rank 0. Every rank reads a part of it, "
+                        "so put it on a shared file system."
+                    )
             return _module(_PARALLEL[kind]).read(source, team, request)
         with team.together():
             stored = _read_alone(source, request) if team.is_root else None

@@ -19,6 +19,7 @@ _SAMPLE = 1000  # lines of numbers from which the separator is told
 _NUMERIC_LINE = re.compile(r"""(?i)(?=.*(\d|nan|inf))([-+−.,;|"'\s\ded]|nan|inf(inity)?)*""")
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}([,.' \xa0\u202f’])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 _COULD_BE_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
+_COMMENT = re.compile(r"(^\s*%|(^|\s)#(?!N/A|[A-Z/0]+[!?])).*")  # but not a spreadsheet's error value
 _INDEX_HEADINGS = {"", "i", "id", "index", "row", "node", "dof"}
 
 _Row = tuple[int, list[str]]  # a line's number, and its cells
@@ -45,9 +46,8 @@ def read(source: Source, request: Request) -> Stored:
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(io.StringIO(text, newline=None), 1):
-        if line := (line.partition(" #")[0] if "#" in line else line).strip():
-            if line[0] not in "#%":
-                yield number, line
+        if line := (_COMMENT.sub("", line) if "#" in line or "%" in line else line).strip():
+            yield number, line
 
 
 def _separator(name: str, text: str, request: Request) -> str | None:
