@@ -21,7 +21,7 @@ trap 'warned=1 woken=1; kill -USR1 $child 2>/dev/null' USR1
 trap 'ended=1 woken=1; kill -USR1 $child 2>/dev/null' TERM
 
 # With the wrong --mpi, every task would take itself for the only rank.
-case $(python -m mpi4py --mpi-lib-version) in
+case $(python -m mpi4py --mpi-lib-version | tr -d '\0') in
   Open?MPI*) mpi=pmix ;;
   *CRAY?MPICH*) mpi=cray_shasta ;;
   *--with-pmix=/*) mpi=pmix ;;

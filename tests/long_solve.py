@@ -5,10 +5,11 @@ import os
 import shutil
 import time
 
-import held_model
 import numpy as np
 import pytest
 from scipy.sparse.linalg import spsolve
+
+import held_model
 
 
 def write_problem(folder, hold=False, **keys):

@@ -1,5 +1,7 @@
 """The lines of a batch script that start the ranks."""
 
+import os
+import shutil
 from fnmatch import fnmatchcase
 
 from parcg.batch.quoting import ShellCode, shell_word
@@ -18,8 +20,8 @@ def srun_plugin(library_version: str) -> str:
 def launcher(slurm: SlurmSettings, python: str) -> tuple[list[str], list[str]]:
     """Lines that prepare the launch, and the words to put before the command."""
     # The job asks which MPI it has, since the modules that it loads decide that.
-    ask_library = f"case $({shell_word(python)} -m mpi4py --mpi-lib-version) in"
-    lines, words = _srun(slurm, ask_library) if slurm.launcher == "srun" else _mpirun(slurm, ask_library)
+    ask_library = f"case $({shell_word(python)} -m mpi4py --mpi-lib-version | tr -d '\\0') in"
+    lines, words = _srun(slurm, ask_library) if slurm.launcher == "srun" else _mpirun(slurm, ask_library, python)
     return lines, [*words, *slurm.launcher_options]
 
 
@@ -42,8 +44,12 @@ def _srun(slurm: SlurmSettings, ask_library: str) -> tuple[list[str], list[str]]
     return lines, words + ([f"--cpu-bind={slurm.binding}"] if slurm.binding else [])
 
 
-def _mpirun(slurm: SlurmSettings, ask_library: str) -> tuple[list[str], list[str]]:
-    words = ["mpirun", ShellCode('${SLURM_NTASKS:+-n "$SLURM_NTASKS"}')]
+def _mpirun(slurm: SlurmSettings, ask_library: str, python: str) -> tuple[list[str], list[str]]:
+    # An MPI from pip or conda is the one that mpi4py loads, even if its environment is not in PATH.
+    words = [
+        shutil.which("mpirun", path=os.path.dirname(python)) or "mpirun",
+        ShellCode('${SLURM_NTASKS:+-n "$SLURM_NTASKS"}'),
+    ]
     if slurm.binding is None:
         return [], words
     unit = _MPIRUN_BINDINGS[slurm.binding]

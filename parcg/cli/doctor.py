@@ -46,14 +46,17 @@ def _examine() -> Iterator[Finding]:
     if done.returncode or not done.stdout.strip():
         yield Finding("MPI", "FAILED", f"mpi4py cannot load an MPI library:\n{_ending(done.stderr)}", _INSTALL_MPI)
         return
-    yield Finding("MPI", "ok", " ".join(done.stdout.strip().splitlines()[0].split()))
+    yield Finding("MPI", "ok", " ".join(done.stdout.strip("\0\n ").splitlines()[0].split()))
     yield from _trial_runs()
     if shutil.which("srun"):
         yield _slurm(srun_plugin(done.stdout))
 
 
 def _trial_runs() -> Iterator[Finding]:
-    launcher = shlex.split(os.environ.get("PARCG_MPIRUN") or "mpirun")
+    try:
+        launcher = shlex.split(os.environ.get("PARCG_MPIRUN", "")) or ["mpirun"]
+    except ValueError as error:
+        raise InputError(f"Mend the quotes in PARCG_MPIRUN: {error}.") from None
     if (program := shutil.which(launcher[0])) is None:
         remedy = f"with srun you need none; otherwise {_INSTALL_MPI}"
         first = Finding("launcher", "warning", f"there is no {launcher[0]} in PATH", remedy)

@@ -1,5 +1,6 @@
 """SIGUSR1 and SIGTERM ask a run to write a checkpoint and stop. Importing this does not start MPI."""
 
+import atexit
 import signal
 
 _received: set[int] = set()
@@ -10,6 +11,8 @@ def catch_signals() -> None:
     for number in (signal.SIGUSR1, signal.SIGTERM):
         signal.signal(number, lambda number, frame: _received.add(number))
         signal.siginterrupt(number, False)  # MPI and HDF5 do not all retry an interrupted system call
+        # Python drops its handlers before MPI ends. Killed then, a finished run would look like one to requeue.
+        atexit.register(signal.signal, number, signal.SIG_IGN)
 
 
 def stop_requested() -> bool:

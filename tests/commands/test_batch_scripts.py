@@ -8,9 +8,9 @@ import sys
 from pathlib import Path
 
 import pytest
+
 from launching import ROOT
 from long_solve import wait_for
-
 from parcg.batch.examples import example_scripts
 from parcg.batch.script import batch_script
 from parcg.cli import main
@@ -45,7 +45,7 @@ def arguments_of(name):
 
 
 def script_for(**settings):
-    return batch_script(SlurmSettings(**settings), ["solve"], name="job", log=None)
+    return batch_script(SlurmSettings(**settings), ["solve"], name="job", log=None, python="python")
 
 
 def dry_run(capsys, text, *more, folder="."):

@@ -2,6 +2,7 @@ import os
 import re
 
 import pytest
+
 from launching import run_python
 from long_solve import mpi_environment
 

@@ -8,6 +8,7 @@ import sys
 import time
 
 import pytest
+
 from launching import launcher, run_python
 from long_solve import assert_identical, assert_solved, wait_for, write_problem
 

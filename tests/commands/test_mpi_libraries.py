@@ -1,11 +1,15 @@
 """The main job and the stop signals, under the default MPI and under MPICH."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+from held_model import SIDE
 from launching import launcher, run_python
 from long_solve import assert_identical, assert_solved, is_held, mpi_environment, result_in, wait_for, write_problem
 
@@ -60,12 +64,33 @@ def test_the_main_job_stops_for_a_signal_and_resumes_to_the_same_result(library,
     assert_identical(folder, undisturbed.parent)
 
 
+def test_a_signal_during_the_exit_does_not_spoil_the_exit_code():
+    program = """
+import os, signal
+from parcg.job.signals import catch_signals
+class Late:
+    def __del__(self, kill=os.kill, pid=os.getpid(), number=int(signal.SIGUSR1)):
+        kill(pid, number)
+catch_signals()
+late = Late()
+"""
+    assert run_python("-c", program).returncode == 0
+    assert run_python("-c", program + "import atexit; atexit._clear()").returncode == -signal.SIGUSR1
+
+
+def bytes_through_loopback():
+    return int(re.search(r"\blo: *(\d+)", Path("/proc/net/dev").read_text())[1])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's network counters")
 def test_the_main_job_runs_over_tcp_on_loopback(library, tmp_path):
     if library == "mpich":
-        tcp = {"MPIR_CVAR_NOLOCAL": "1", "UCX_TLS": "tcp,self", "UCX_NET_DEVICES": "lo", "FI_PROVIDER": "tcp"}
+        tcp = {"MPIR_CVAR_NOLOCAL": "1", "MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
     else:
         tcp = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "tcp,self", "OMPI_MCA_btl_tcp_if_include": "127.0.0.0/8"}
-    problem = write_problem(tmp_path)
+    problem, before = write_problem(tmp_path), bytes_through_loopback()
     done = run_python("-m", "parcg.run", problem, ranks=3, env=tcp)
     assert done.returncode == 0, done.stderr
     assert_solved(tmp_path, ranks=3)
+    halo_bytes = 4 * SIDE * 8  # a grid line each way across two cuts
+    assert bytes_through_loopback() - before > halo_bytes * result_in(tmp_path)["iterations"]

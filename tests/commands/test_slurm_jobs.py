@@ -9,9 +9,9 @@ import sys
 from pathlib import Path
 
 import pytest
+
 from launching import ROOT, run_python
 from long_solve import assert_solved, is_held, mpi_environment, result_in, wait_for, write_problem
-
 from parcg.batch.sbatch import is_queued, submit
 from parcg.batch.script import batch_script
 from parcg.job.slurm_settings import SlurmSettings
@@ -70,11 +70,12 @@ def wait_until_held(job, folder):
 
 def release_after_the_stop(job, folder):
     wait_for((folder / "results/result.json").exists, "the job to stop")
+    slurm("scontrol", "update", f"JobId={job}", "TimeLimit=60")  # so that no further warning is due
     (folder / "hold").unlink()
     finish(job)
     assert_solved(folder)
     assert field(job, "Restarts") == "1"
-    assert re.search(r"(?is)interrupted.*Requeueing job.*resum.*converged", log(job)), log(job)
+    assert re.search(r"(?is)stopped on request.*Requeueing job.*resum.*converged", log(job)), log(job)
 
 
 def test_a_submitted_solve_converges_with_the_settings_it_was_submitted_with(tmp_path):
@@ -111,7 +112,9 @@ def test_slurm_warns_of_the_time_limit_and_the_job_goes_on_after_a_requeue(tmp_p
 
 @pytest.mark.parametrize(("library", "launcher"), [("default", "mpirun"), ("mpich", "srun"), ("mpich", "mpirun")])
 def test_the_warning_reaches_the_ranks_through_every_launcher(tmp_path, library, launcher):
-    problem = write_problem(tmp_path, hold=True, slurm={"tasks": 2, "launcher": launcher, "binding": "none"})
+    problem = write_problem(
+        tmp_path, hold=True, slurm={"tasks": 2, "time": "60", "launcher": launcher, "binding": "none"}
+    )
     job = parcg_submit(problem, mpi_environment(library))
     wait_until_held(job, tmp_path)
     slurm("scancel", "--batch", "--signal=USR1", job)

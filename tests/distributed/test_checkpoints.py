@@ -6,8 +6,8 @@ import signal
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from support import distribute, everywhere, laplacian, part, uneven_range, with_random_values
 
 import parcg
 from parcg.io.checkpoint_identity import fingerprint_rows, fingerprint_vectors
@@ -18,19 +18,23 @@ from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 from parcg.solvers.options import METHODS
 from parcg.solvers.supervision import Snapshot
+from support import distribute, everywhere, laplacian, part, uneven_range, with_random_values
 
 WHOLE = with_random_values(laplacian(13, 11))
 B = np.random.default_rng(1).standard_normal(WHOLE.shape[0])
+LARGER = with_random_values(laplacian(48, 45))  # enough for multigrid to have a coarse level
+LARGER_B = np.random.default_rng(2).standard_normal(LARGER.shape[0])
+SINGULAR = sparse.csr_array(LARGER - sparse.diags_array(LARGER.sum(axis=1)))
 FIXED_METHODS = [method for method in METHODS if method != "auto"]  # auto picks one of these by a timing
 
 
 class Job:
     """A fresh matrix, solver and checkpointer, as a new process would make them."""
 
-    def __init__(self, comm, folder, every=None, whole=WHOLE, b=B, partition="rows", **options):
+    def __init__(self, comm, folder, every=None, whole=WHOLE, b=B, x0=None, partition="rows", **options):
         A = distribute(whole, comm, partition=partition)
         ownership = Ownership.from_local_size(Team.of(comm), len(A.owned))
-        self.comm, self.b = comm, part(A, b)
+        self.comm, self.b, self.x0 = comm, part(A, b), None if x0 is None else part(A, x0)
         identity = {
             "matrix": fingerprint_rows(whole[A.owned.start : A.owned.stop], ownership),
             "right-hand side": fingerprint_vectors(self.b, ownership),
@@ -46,7 +50,7 @@ class Job:
         snapshot = self.checkpointer.load() if resume else None
         assert (snapshot is not None) == resume
         try:
-            return self.solver._run(self.b, None, callback or signal_one_rank, self.checkpointer, snapshot)
+            return self.solver._run(self.b, self.x0, callback or signal_one_rank, self.checkpointer, snapshot)
         finally:
             signals._received.clear()
 
@@ -81,21 +85,19 @@ def assert_identical(result, expected):
         {"method": "pipelined-gv", "rtol": 1e-17},  # residual replacement, restarts and stagnation
         {"error_rtol": 1e-12},
         {"partition": "graph"},
+        {"nullspace": "constant", "whole": SINGULAR, "b": LARGER_B - LARGER_B.mean()},
+        {"x0": LARGER_B[::-1]},
     ],
-    ids=str,
+    ids=lambda options: "-".join(v if isinstance(v, str) else k for k, v in options.items()),
 )
 def test_a_run_stopped_again_and_again_ends_bit_for_bit_the_same(comm, shared_path, options):
-    options = {"max_iterations": 300} | options
+    options = {"max_iterations": 200, "whole": LARGER, "b": LARGER_B} | options
     expected = Job(comm, shared_path / "unused", **options).run()
     assert not (shared_path / "unused").exists()
-    stops = sorted({expected.iterations * k // 4 for k in (1, 2, 3)} & set(range(1, expected.iterations - 2)))[::2]
-    for stop in stops:
-        stopped = Job(comm, shared_path, **options).run(resume=stop != stops[0], signal_at=stop)
+    for resume, stop in ((False, expected.iterations // 5), (True, expected.iterations * 2 // 3)):
+        stopped = Job(comm, shared_path, **options).run(resume, signal_at=stop)
         assert (stopped.status, stopped.iterations) == ("interrupted", stop + 1)
-    if stops:
-        assert_identical(Job(comm, shared_path, **options).run(resume=True), expected)
-    else:
-        pytest.skip("the solve is too short to interrupt")
+    assert_identical(Job(comm, shared_path, **options).run(resume=True), expected)
 
 
 @pytest.mark.parametrize("method", ["classic", "single-reduction", "pipelined-pr", "pipelined-gv"])
