@@ -55,8 +55,12 @@ def execute(arguments: argparse.Namespace) -> int:
     os.environ.setdefault("MPI4PY_RC_THREAD_LEVEL", "funneled")  # spares MPI its locks
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # messages have ‖ and κ, and a batch job's locale may not
-    from parcg.parallel.failure import FailureChannel
-    from parcg.parallel.team import Team
+    try:
+        from parcg.parallel.failure import FailureChannel
+        from parcg.parallel.team import Team
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"MPI cannot be started ({cause}). `parcg doctor` says how to mend that.") from None
 
     team = Team.of()
     if (mismatch := launcher_mismatch(team.size)) is not None:
@@ -83,6 +87,8 @@ def _run_job(arguments: argparse.Namespace, team: "Team") -> dict[str, Any]:
 
     require_writable(settings.output.directory, team)
     say(team, f"parcg {__version__} on {team.size} rank{'s' * (team.size > 1)}")
+    if team.is_root and not arguments.resume and os.path.isdir(settings.output.directory / "checkpoint"):
+        say(team, "Starting afresh. The output directory has a checkpoint, which --resume would continue from.")
     if isinstance(settings, MinimizeSettings):
         from parcg.job.minimization import run_minimization
 

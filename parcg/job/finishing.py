@@ -31,7 +31,9 @@ def store_outcome(
         no_validation = no_validation or "The run was asked to stop."
     record["validation"] = skipped(no_validation or "PETSc's solve had not finished when this was written.")
     write_results(settings, ownership, x, history, record)
-    if not interrupted:
+    # After the iteration limit, a higher one and --resume go on from the checkpoint; but not for finished columns.
+    can_go_on = record["status"] == "max_iterations" and "columns" not in record
+    if not (interrupted or (can_go_on and checkpointer.saved_iteration is not None)):
         checkpointer.discard()
     return no_validation is None
 

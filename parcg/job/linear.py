@@ -13,10 +13,10 @@ from parcg.api.solver import Solver
 from parcg.job import summary, validating
 from parcg.job.checkpoints import Checkpointer
 from parcg.job.columns import Column, ColumnSolver
+from parcg.job.finishing import store_outcome
 from parcg.job.progress import say
-from parcg.job.results import amend_record, new_record, write_results
+from parcg.job.results import amend_record, new_record
 from parcg.job.settings import Settings
-from parcg.job.signals import stop_requested
 from parcg.job.system import System, build_solver, build_system
 from parcg.linalg.layout import describe_layout
 from parcg.linalg.matrix import Matrix
@@ -38,22 +38,13 @@ def run_linear(settings: Settings, team: Team, resume: bool) -> dict[str, Any]:
     checkpointer = Checkpointer(checkpoints, settings.checkpoint, system.ownership, system.identity)
     columns, record = _solve(settings, system, checkpointer, resume, _seconds(compiling))
 
-    interrupted = record["status"] == "interrupted"
-    if interrupted:
-        record["checkpoint_iteration"] = checkpointer.saved_iteration
-        if checkpointer.saved_iteration is None:
-            record["message"] = (
-                "Stopped on request, but no checkpoint could be written. To go on, give solution.npy as initial_guess."
-            )
-    if interrupted or team.any(stop_requested()):
-        no_validation = no_validation or "The run was asked to stop."
-    # The results are safe on disk before PETSc starts, which may run out of memory or past the time limit.
-    record["validation"] = validating.skipped(no_validation or "PETSc's solve had not finished when this was written.")
-    write_results(settings, system.ownership, _solution(system, columns), _history(system, columns), record)
-    if not interrupted:
-        checkpointer.discard()
+    x, history = _solution(system, columns), _history(system, columns)
+    to_validate = store_outcome(
+        settings, system.ownership, x, history, record, checkpointer, no_validation, validating.skipped
+    )
+    del x
     say(team, summary.describe_outcome(record))
-    if no_validation is None:
+    if to_validate:
         _validate(settings, system, columns, record)
     say(team, summary.side_by_side(record))
     return record

@@ -1,7 +1,7 @@
 """Replaces a run's results in one step, in a directory that may also hold checkpoints, logs and the user's files.
 
 Swapping the whole directory would take those along. So the new files are written to a hidden folder, and for a moment
-each result's name is a link through one switch: name -> .parcg/current/name, current -> the old or the new files.
+each result's name is a link through one switch: name -> hidden/current/name, current -> the old or new files.
 Wherever a run is killed, the names give the old results or the new, and the next run tidies up.
 """
 
@@ -19,7 +19,7 @@ from parcg.errors import InputError
 
 RECORD = "result.json"
 
-_STAGING = ".parcg"
+_STAGING = ".parcg-staging"
 _SWITCH = f"{_STAGING}/current"
 
 

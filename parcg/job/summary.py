@@ -3,6 +3,7 @@
 from collections import Counter
 from typing import Any
 
+from parcg.job.finishing import comparison
 from parcg.job.settings import Settings
 from parcg.job.sources import MatrixFile
 from parcg.job.yaml_file import to_plain
@@ -60,8 +61,4 @@ def side_by_side(record: dict[str, Any]) -> str:
         ("set-up seconds", seconds["setup"], theirs["setup_seconds"], ".3f"),
         ("solve seconds", seconds["solve"], theirs["solve_seconds"], ".3f"),
     ]
-    lines = [
-        f"{label:<18}" + "".join(f"{'-' if value is None else format(value, style):>19}" for value in values)
-        for label, *values, style in table
-    ]
-    return "\n".join(["", *lines, "", verdict])
+    return f"{comparison(table)}\n{verdict}"

@@ -122,14 +122,28 @@ def _preconditioner(options: Any, loaded: Loaded, A: Operator) -> Options:
     from parcg.io.vectors import read_vectors
 
     ownership, block_size = A._numbering.user, options.block_size or loaded.block_size
-    arrays: dict[str, Any] = {"block_size": block_size if block_size > 1 else options.block_size}
+    arrays: dict[str, Any] = {}
     if options.near_nullspace is not None:
         arrays["near_nullspace"] = read_vectors(Path(options.near_nullspace), ownership)
     if options.coordinates is not None:
-        arrays["coordinates"] = read_vectors(Path(options.coordinates), ownership, rows_per_item=block_size)
+        sizes = (block_size,) if options.block_size or block_size > 1 else (1, 3, 2)
+        block_size, arrays["coordinates"] = _read_coordinates(Path(options.coordinates), ownership, sizes)
     elif options.near_nullspace is None and block_size == loaded.block_size:
         arrays["coordinates"] = loaded.coordinates
-    return msgspec.structs.replace(options, **arrays)
+    return msgspec.structs.replace(options, block_size=block_size if block_size > 1 else options.block_size, **arrays)
+
+
+def _read_coordinates(path: Path, ownership: Ownership, block_sizes: tuple[int, ...]) -> tuple[int, np.ndarray]:
+    """With the first of the block sizes that the file's length fits."""
+    from parcg.io.vectors import read_vectors
+
+    refusals = []
+    for size in block_sizes:
+        try:
+            return size, read_vectors(path, ownership, rows_per_item=size)
+        except InputError as refusal:
+            refusals.append(refusal)
+    raise refusals[0]
 
 
 def _identity(settings: Settings, loaded: Loaded, rhs: RightHandSide, ownership: Ownership) -> dict[str, str]:

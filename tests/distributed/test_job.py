@@ -13,10 +13,13 @@ import scipy.io
 from scipy import sparse
 
 from parcg import InputError
+from parcg.gallery.matrices import build_model
+from parcg.gallery.options import Elasticity3d
 from parcg.job import checkpoints, linear, system
 from parcg.job.problem_file import load_problem
+from parcg.job.progress import Progress
 from parcg.parallel.team import Team
-from support import laplacian, random_spd, tridiagonal
+from support import everywhere, laplacian, random_spd, tridiagonal
 
 N = 60
 WHOLE = random_spd(N)
@@ -108,23 +111,33 @@ def test_an_interrupted_job_resumes_to_the_same_results(job, monkeypatch, comm, 
     assert stopped.status == "interrupted" and stopped.iterations < whole.iterations and "checkpoint" in stopped.names
     with pytest.raises(InputError, match="right-hand side"):
         job("rhs=ones", resume=True)
-    monkeypatch.setattr(linear, "_warm_up", lambda *given: 0.0)
-    monkeypatch.setattr("parcg.solvers.driver.Driver._begin", fail_on_first_column(rhs))
+    steps = []
+    monkeypatch.setattr(Progress, "update", lambda *given: steps.append(given))
     resumed = job(f"rhs={rhs}", resume=True)
+    assert len(steps) == whole.iterations - stopped.iterations
     np.testing.assert_array_equal(resumed.x, whole.x)
     assert resumed.history == whole.history and resumed.names == whole.names
 
 
-def fail_on_first_column(rhs):
-    from parcg.solvers.driver import Driver
+def test_a_solve_that_hit_its_limit_goes_on_from_its_checkpoint(job, comm, capsys):
+    whole = job()
+    assert job("solver.max_iterations=7", "checkpoint.every_iterations=3").status == "max_iterations"
+    np.testing.assert_array_equal(job(resume=True).x, whole.x)
+    assert comm.rank or "at iteration 6" in capsys.readouterr().out
 
-    begin = Driver._begin
 
-    def begin_only_the_last(driver, x0):
-        assert rhs == "B.npy" and np.isin(driver._b, COLUMNS[:, 2]).all(), "finished work was done again"
-        return begin(driver, x0)
-
-    return begin_only_the_last
+def test_amg_gets_its_hints_from_files_or_the_gallery(comm, shared_path):
+    model = build_model(Elasticity3d(size=3), Team.alone())
+    if comm.rank == 0:
+        scipy.io.mmwrite(shared_path / "K.mtx", model.rows)
+        np.savetxt(shared_path / "nodes.txt", model.coordinates)
+        (shared_path / "problem.yaml").write_text("matrix: K.mtx\nsolver: {preconditioner: amg}")
+    comm.Barrier()
+    for override in ("solver.preconditioner.coordinates=nodes.txt", "matrix={gallery: elasticity3d, size: 3}"):
+        settings = load_problem(shared_path / "problem.yaml", [override])
+        options = system.build_system(settings, Team.of(comm), keep_rows=False).preconditioner
+        assert options.block_size == 3
+        np.testing.assert_array_equal(everywhere(options.coordinates, comm), model.coordinates)
 
 
 @pytest.mark.parametrize("form", ["rows", "matrix", "operator"])
@@ -170,7 +183,7 @@ def test_the_rows_are_dropped_before_the_solver_is_set_up(job, monkeypatch):
 
     def load_and_watch(*given):
         loaded = load(*given)
-        held.extend(weakref.ref(array if array.base is None else array.base) for array in [loaded.rows.data])
+        held.append(weakref.ref(loaded.rows.data if loaded.rows.data.base is None else loaded.rows.data.base))
         return loaded
 
     def build_and_look(*given):
