@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import random
 import tarfile
 import zipfile
 
@@ -15,6 +16,17 @@ from support import random_spd
 
 A = random_spd(12, seed=3, entries_a_row=2)
 B = np.random.default_rng(4).normal(size=(12, 2))
+
+
+def damaged(content, seed):
+    """With a few bytes changed, added or removed, more often in the header, or with its end cut off."""
+    splices = [b"\xff" * 4, b"\x7f\xff\xff\xff", b"9" * 25, b"e999", b"nan", *(bytes([c]) for c in b'\0\n -,;"0')]
+    generator, content = random.Random(seed), bytearray(content)
+    for _ in range(generator.choice([1, 1, 2, 5])):
+        at = generator.randrange(min(len(content), generator.choice([40, 400, len(content)])) or 1)
+        splice = generator.choice([*splices, *(generator.randbytes(1) for _ in range(8)), b""])
+        content[at : at + generator.choice([len(splice)] * 6 + [0, 1, 8, len(content)])] = splice
+    return content
 
 
 def written(write):

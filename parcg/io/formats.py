@@ -30,7 +30,7 @@ _UNREADABLE = {
     rb"(?i)\s*<(!doctype html|html)": "is a web page, perhaps left by a failed download. Download the file again",
 }
 
-_MATRIX_MARKET = re.compile(rb"(?i)(\A|[\r\n])(\xef\xbb\xbf)?[ \t]*%+[ \t]*matrix[ _]?market[ \t]+(matrix|vector)\s")
+_MATRIX_MARKET = re.compile(rb"(?i)%[ \t]*matrixmarket")
 _HARWELL_BOEING = re.compile(rb"(?im)^[ \t]*[rcpiq][suhzr][ae]([ \t]+\d+){3,4}[ \t]*\n\s*\(")
 
 

@@ -119,7 +119,8 @@ def _scan_range(
 ) -> tuple[np.ndarray, np.ndarray, int]:
     # Room for the shortest lines possible; only the pages that are written take memory.
     room = min(most, (end - begin + 1) // (2 * len(limits) + 2))
-    indices, values, count = np.empty((len(limits), room), index_type((1, *limits))), np.empty(room), 0
+    indices: np.ndarray = np.empty((len(limits), room), index_type((1, *limits)))
+    values, count = np.empty(room), 0
     arguments = np.array(limits, np.uint64), powers_of_ten(), indices, values.view(np.uint64)
     for offset, buffer, size in _chunks(source, begin, end):
         text = np.frombuffer(buffer, np.uint8)

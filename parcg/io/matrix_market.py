@@ -14,8 +14,9 @@ from parcg.parallel.exchange import route
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 
-_BANNER = re.compile(r"\s*%+\s*matrix[ _]?market\s+(matrix|vector)\b(.*)", re.IGNORECASE)
+_BANNER = re.compile(r"%[ \t]*matrixmarket(.*)", re.IGNORECASE)
 _WORDS = {
+    "object": ("matrix", "vector"),
     "layout": ("coordinate", "array"),
     "field": ("real", "double", "integer", "unsigned-integer", "complex", "pattern"),
     "symmetry": ("general", "symmetric", "hermitian", "skew-symmetric"),
@@ -90,20 +91,17 @@ def _read_header(source: Source, request: Request) -> _Header:
     offset, banner = 0, None
     while offset < source.size:
         line, end = line_at(source, offset)
-        banner = banner or _BANNER.match(line)
+        banner = banner or _BANNER.search(line)
         if banner and (words := re.split("[%#]", line)[0].split()):
             break
         offset = end
     else:
         raise InputError(f"{source.name} is cut off: it ends before its size line. Copy or write it again.")
-    is_vector = banner[1].lower() == "vector"
-    is_array, symmetric = _read_banner(source.name, banner[2].split())
+    is_vector, is_array, symmetric = _read_banner(source.name, banner[1].split())
 
-    sizes = [int(word) for word in words if re.fullmatch(r"\+?[0-9]{1,18}", word)]
-    if is_vector and len(sizes) in (1, 2) and not (is_array and len(sizes) == 2):
-        sizes = [sizes[0], 1, *([] if is_array else sizes[-1:])] if len(sizes) == len(words) else []
-    elif len(sizes) != len(words):
-        sizes = []
+    sizes = list(map(int, words)) if all(re.fullmatch(r"\+?[0-9]{1,18}", word) for word in words) else []
+    if is_vector and len(sizes) in ((1,) if is_array else (1, 2)):  # a length, and perhaps the number of entries
+        sizes = [sizes[0], 1, *([] if is_array else sizes[-1:])]
     if len(sizes) not in ((2,) if is_array else (3, 5)) or max(sizes[3:], default=0) > 1:
         raise InputError(
             f"{source.name}, line {line_number(source, Team.alone(), offset)}: expected the numbers of "
@@ -126,11 +124,11 @@ def _read_header(source: Source, request: Request) -> _Header:
     return _Header(shape, limits, entries, symmetric, end, *map(bool, sizes[3:]))
 
 
-def _read_banner(name: str, words: list[str]) -> tuple[bool, bool]:
-    """Whether the file is an array, and whether it is symmetric."""
-    words = words + ["", "real", "general"][len(words) :]
+def _read_banner(name: str, words: list[str]) -> tuple[bool, bool, bool]:
+    """Whether the file is a vector, an array, and symmetric."""
+    words = words + ["", "", "real", "general"][len(words) :]
     try:
-        layout, field, symmetry = (
+        kind, layout, field, symmetry = (
             choose_name(what, word[:30], names) for word, (what, names) in zip(words, _WORDS.items(), strict=False)
         )
     except InputError as error:
@@ -138,4 +136,4 @@ def _read_banner(name: str, words: list[str]) -> tuple[bool, bool]:
     for word in (field, symmetry):
         if word in ("complex", "pattern", "skew-symmetric"):
             raise unsuitable(name, word)
-    return layout == "array", symmetry != "general"
+    return kind == "vector", layout == "array", symmetry != "general"

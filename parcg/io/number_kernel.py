@@ -5,6 +5,7 @@ Decimal digits become the nearest double by the method of Eisel and Lemire (Numb
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +63,7 @@ def _nearest_double(digits: U, inexact: bool, upper: U, lower: U, exponent: U) -
 def read_lines(
     text: np.ndarray, start: int, stop: int, limits: np.ndarray, powers: np.ndarray, indices: np.ndarray,
     bits: np.ndarray, count: int,
-) -> tuple[int, int]:  # fmt: skip
+) -> tuple[Any, int]:  # fmt: skip
     """Append the lines of text[start:stop], whose last byte ends a line, to indices[:, count:] and bits[count:].
 
     Index k must be from 1 to limits[k], and is stored less 1. Returns the position of the first line not read, and
@@ -95,7 +96,7 @@ def read_lines(
 
         sign = U(text[at] == _MINUS)
         at += U((text[at] == _MINUS) | (text[at] == _PLUS))
-        digits, power, inexact, first, point = U(0), 0, False, at, 0
+        digits, power, inexact, first, point = U(0), np.int64(0), False, at, 0
         while True:  # once for the whole part, and once for the fraction
             begin = at
             while U(text[at]) - zero < ten and digits < U(10**18):
@@ -118,7 +119,7 @@ def read_lines(
             at += U(letter)
             direction = -1 if text[at] == _MINUS else 1
             at += U((text[at] == _MINUS) | (text[at] == _PLUS))
-            exponent, first = 0, at
+            exponent, first = np.int64(0), at
             while U(text[at]) - zero < ten:
                 exponent = exponent * 10 + np.int64(U(text[at]) - zero)
                 at += one

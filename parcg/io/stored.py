@@ -114,7 +114,7 @@ def from_compressed(
     pointers = checked_indices(name, pointers, min(indices.size, len(values)) + 1, base)
     if len(pointers) != shape[1] + 1 or pointers[0] or (np.diff(pointers) < 0).any():
         raise InputError(f"{name} is damaged: its pointers are not {shape[1] + 1} rising numbers from {base}.")
-    columns = np.repeat(np.arange(shape[1], dtype=index_type(shape)), np.diff(pointers))
+    columns: np.ndarray = np.repeat(np.arange(shape[1], dtype=index_type(shape)), np.diff(pointers))
     rows = checked_indices(name, indices.ravel()[: len(columns)], shape[0], base)
     return Triples(rows, columns, real_values(name, values[: len(columns)]))
 

@@ -35,12 +35,15 @@ def read(source: Source, request: Request) -> Stored:
         )
     text = decode(source.read(0, source.size))
     separator = _separator(name, text, request)
-    heading, rows = _skip_heading(name, text, separator)
+    heading, rows, passed_over = _find_numbers(name, text, separator)
     values = _Numbers(name, separator).of(rows)
     if _has_index_column(heading, values):
         values = values[:, 1:]
     height, width = values.shape
-    check_shape(name, (height, width), values.size, request)
+    try:
+        check_shape(name, (height, width), values.size, request)
+    except InputError as error:
+        raise InputError(f"{error}{passed_over}") from None
     return Stored((height, width), values, base=1)
 
 
@@ -62,7 +65,7 @@ def _separator(name: str, text: str, request: Request) -> str | None:
             heading = line
         if len(sample) == _SAMPLE:
             break
-    unquoted = [re.sub('"[^"]*"', "0", line) for line in [line for _, line in sample] or [heading]]
+    unquoted = [re.sub('"[^"]*"', "cell", line) for line in [line for _, line in sample] or [heading]]
     for separator in ";|":
         if any(separator in line for line in unquoted):
             return separator
@@ -72,9 +75,13 @@ def _separator(name: str, text: str, request: Request) -> str | None:
     if not all(has_decimal_comma(word) and "." not in word and word[0] != "," for word in with_commas):
         grouped = all(_GROUPED.fullmatch(word) for word in with_commas)
         return None if grouped and _is_one_column(heading, unquoted) else ","
-    if any(len(line.split()) > 1 for line in unquoted) or _is_one_column(heading, unquoted):
+    if any(len(line.split()) > 1 for line in unquoted):
         return None
-    if "," in heading or (len(sample) == 1 and 1 not in request.lengths):
+    if re.search(r",\S", re.sub('"[^"]*"', "cell", heading)):  # but "Load, kN" may head one column
+        return ","
+    if _is_one_column(heading, unquoted):
+        return None
+    if len(sample) == 1 and 1 not in request.lengths:
         return ","
     number, line = (sample or [(1, heading)])[0]
     raise InputError(
@@ -84,9 +91,9 @@ def _separator(name: str, text: str, request: Request) -> str | None:
 
 
 def _is_one_column(heading: str, lines: list[str]) -> bool:
-    """Whether commas cannot be separators: some line has none, or no whole number is written like what follows one."""
+    """Whether commas cannot be separators: some line has none, or what follows one is not like a whole number."""
     one_name = bool(re.fullmatch(r'[^\s,]+|"[^"]*"', heading))
-    return one_name or any("," not in line or re.search(r",0\d|^-0,|,\d+[Ee][-+]\d\d", line) for line in lines)
+    return one_name or any("," not in line or re.search(r",0\d|,\d{10}|^-0,|,\d+[Ee][-+]\d\d", line) for line in lines)
 
 
 def _rows(name: str, text: str, separator: str | None) -> Iterator[_Row]:
@@ -110,31 +117,44 @@ def _looks_numeric(cell: str) -> bool:
     return parse_number(cell) is not None or has_decimal_comma(cell) or bool(_GROUPED.fullmatch(cell))
 
 
-def _skip_heading(name: str, text: str, separator: str | None) -> tuple[list[str], Iterator[_Row]]:
-    """The last line before the numbers, and the rows of numbers without any labels or empty columns before them."""
-    for labels in (0, 1):
-        heading: list[str] = []
-        rows = _rows(name, text, separator)
+def _numeric_columns(cells: list[str]) -> list[int]:
+    return [k for k, cell in enumerate(cells) if _looks_numeric(cell)]
+
+
+def _find_numbers(name: str, text: str, separator: str | None) -> tuple[list[str], Iterator[_Row], str]:
+    """The headings and the rows of the columns of numbers, and a remark on what else there is, for messages.
+
+    Numbers begin at the first row that has nothing else. Failing that there are columns of text, as in the last row.
+    """
+    wanted: list[int] | None = None
+    for _ in range(2):
+        rows, heading, remark = _rows(name, text, separator), [""], ""
         for number, cells in rows:
-            skip = max(labels, next(k for k, cell in enumerate(cells) if cell.strip()))
-            numeric = len(cells) > skip and all(_looks_numeric(cell) for cell in cells[skip:] if cell.strip())
-            # pandas heads its index with nothing, and its columns with their numbers.
-            if numeric and not (cells == ["", *map(str, range(len(cells) - 1))] and _next_is_indexed(text, number)):
-                return heading[skip:], _without_columns(name, itertools.chain([(number, cells)], rows), skip, labels)
-            heading = cells
-    last = f" Its last is {quote((separator or ' ').join(heading))}." if heading else ""
-    raise InputError(f"{name} has no line of numbers.{last} Write one value a line, or CSV with a column a vector.")
+            columns, filled = _numeric_columns(cells), [k for k, cell in enumerate(cells) if cell.strip()]
+            if columns == (wanted or filled) and not _is_pandas_heading(cells, text, number):
+                kept = wanted or list(range(columns[0], len(cells)))
+                if wanted:
+                    remark += f" Columns of text were passed over, as in line {number}: {quote(' '.join(cells))}."
+                rows = itertools.chain([(number, cells)], rows)
+                rows = _select(name, rows, kept) if wanted or kept[0] else rows
+                return [heading[k] for k in kept if k < len(heading)], rows, remark
+            heading, remark = cells, f" Line {number}, {quote((separator or ' ').join(cells))}, was taken for a header."
+        wanted = _numeric_columns(heading)
+    raise InputError(f"{name} has no line of numbers.{remark} Write one value a line, or CSV with a column a vector.")
 
 
-def _next_is_indexed(text: str, number: int) -> bool:
+def _is_pandas_heading(cells: list[str], text: str, number: int) -> bool:
+    """pandas heads its index with nothing, and its columns with their numbers."""
+    if cells != ["", *map(str, range(len(cells) - 1))]:
+        return False
     return next((line[0].isdigit() for later, line in _lines(text) if later > number), False)
 
 
-def _without_columns(name: str, rows: Iterator[_Row], count: int, labels: int) -> Iterator[_Row]:
+def _select(name: str, rows: Iterator[_Row], kept: list[int]) -> Iterator[_Row]:
     for number, cells in rows:
-        if count and any(cell.strip() for cell in cells[labels:count]):
-            raise InputError(f"{name}, line {number}: it has a value where earlier lines have an empty cell.")
-        yield number, cells[count:]
+        if any(k not in kept for k in _numeric_columns(cells)):
+            raise InputError(f"{name}, line {number}: it has a number where earlier lines have text or an empty cell.")
+        yield number, [cells[k] if k < len(cells) else "" for k in kept]
 
 
 def _has_index_column(heading: list[str], values: np.ndarray) -> bool:

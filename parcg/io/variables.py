@@ -12,7 +12,7 @@ from parcg.io.stored import Request, Stored, check_shape, dense, from_compressed
 class Variable(NamedTuple):
     """`load` gives one dense array, or the pointers, row numbers and values of compressed columns."""
 
-    shape: tuple[int, int]
+    shape: tuple[int, ...]  # of two numbers
     is_sparse: bool
     load: Callable[[], list[np.ndarray]]
 
@@ -31,12 +31,12 @@ def read_variables(name: str, variables: Mapping[str, Variable], request: Reques
 
 
 def _load(name: str, variable: Variable, request: Request) -> Stored:
-    arrays = variable.load()
-    check_shape(name, variable.shape, arrays[-1].size, request)
+    arrays, shape = variable.load(), (variable.shape[0], variable.shape[1])
+    check_shape(name, shape, arrays[-1].size, request)
     if variable.is_sparse:
         pointers, indices, values = arrays
-        return Stored(variable.shape, from_compressed(name, variable.shape, pointers, indices, values))
-    return Stored(variable.shape, real_values(name, arrays[0]).reshape(variable.shape))
+        return Stored(shape, from_compressed(name, shape, pointers, indices, values))
+    return Stored(shape, real_values(name, arrays[0]).reshape(shape))
 
 
 def _fits(variable: Variable, lengths: tuple[int, ...]) -> bool:

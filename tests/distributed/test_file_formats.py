@@ -119,7 +119,7 @@ SAME_AS_CLEAN = {
     "no final newline": CLEAN.rstrip(),
     "comment after an entry": CLEAN.replace("2 2 2", "2 2 2 % the middle"),
     "indices as reals": CLEAN.replace("3 2 -1", "3.0e+00 2.0e+00 -1"),
-    "typeset": CLEAN.replace(" -1", "\xa0\N{MINUS SIGN}1"),
+    "typeset": CLEAN.replace(" ", "\xa0").replace("-", "\N{MINUS SIGN}"),
     "upper triangle": f"{SYMMETRIC}3 3 5\n1 1 2\n1 2 -1\n2 2 2\n2 3 -1\n3 3 2\n",
     "some of each triangle": CLEAN.replace("3 2 -1", "2 3 -1"),
     "both triangles": f"{SYMMETRIC}3 3 7\n{LOWER}1 2 -1\n2 3 -1\n",
@@ -220,6 +220,27 @@ def test_a_tiny_file_that_declares_a_huge_size(comm, save, content):
         assert tracemalloc.get_traced_memory()[1] < 1e7
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("name", ["mtx symmetric", "mtx of Lis", "mtx symmetric array", "petsc with vectors", "npy"])
+def test_damage_has_the_same_outcome_on_any_ranks(comm, save, name):
+    def outcome(path, comm):
+        try:
+            return whole(path, comm)
+        except parcg.InputError:
+            return None
+
+    content, alone = SYSTEMS[name]()[0], Team.alone().comm
+    for seed in range(25):
+        path = save(files.damaged(content, seed))
+        np.testing.assert_equal(outcome(path, comm), outcome(path, alone))
+
+
+def test_harwell_boeing_with_a_scale_factor_and_a_sparse_right_hand_side(comm, save):
+    header = "Title\n 6 1 1 1 3\nRSA 2 2 3 0\n(3I2) (3I2) (1P3F6.1) (2D10.2)\nM  1 1\n"
+    matrix, rhs = whole(save(f"{header} 1 3 4\n 1 2 2\n  20.0 -10.0  30.0\n 1 2\n 2\n  0.50D 01\n"), comm)
+    assert matrix.tolist() == [[2, -1], [-1, 3]]
+    assert rhs.tolist() == [[0], [5]]
 
 
 def test_paths_that_cannot_be_read(comm, shared_path):

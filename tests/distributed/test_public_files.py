@@ -116,6 +116,11 @@ def test_vectors(comm, name, expected):
     np.testing.assert_array_equal(everywhere(values, comm).ravel(), expected)
 
 
+def test_the_right_hand_side_of_a_rectangular_matrix(comm):
+    values = read_vectors(data_folder("formats") / "hb/illc1033.rra", Ownership.even(Team.of(comm), 1033))
+    assert everywhere(values, comm)[-3:, 0].tolist() == [-33.08462881, -29.13825281, -29.17049148]
+
+
 @pytest.mark.parametrize("name", REFUSED)
 def test_refused_with_the_real_cause(comm, name):
     with pytest.raises(parcg.InputError, match=REFUSED[name]):

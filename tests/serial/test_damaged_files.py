@@ -1,7 +1,6 @@
 """Properties of the readers and writers: damage gives an InputError or a result, and what is written reads back."""
 
 import functools
-import random
 
 import numpy as np
 import pytest
@@ -17,34 +16,9 @@ from parcg.io.vectors import read_vectors
 from parcg.io.writers import write_vectors
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
-from sample_files import SYSTEMS, VECTORS, B
+from sample_files import SYSTEMS, VECTORS, B, damaged
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-SPLICES = [
-    b"\0",
-    b"\xff" * 4,
-    b"\x7f\xff\xff\xff",
-    b"\n",
-    b" ",
-    b"-",
-    b",",
-    b";",
-    b'"',
-    b"9" * 25,
-    b"e999",
-    b"nan",
-    b"0",
-]
-
-
-def damaged(content, seed):
-    generator, content = random.Random(seed), bytearray(content)
-    for _ in range(generator.choice([1, 1, 2, 5])):
-        at = generator.randrange(min(len(content), generator.choice([40, 400, len(content)])) or 1)
-        splice = generator.choice([*SPLICES, *(generator.randbytes(1) for _ in range(8)), b""])
-        content[at : at + generator.choice([len(splice)] * 6 + [0, 1, 8, len(content)])] = splice
-    return content
 
 
 def count_refusals(read, content, path, trials):

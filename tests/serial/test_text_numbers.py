@@ -95,6 +95,8 @@ def read_table(content, length=3):
         '1.5\n-2\n"3,000.25"\n',
         ",0\n0,1.5\n1,-2\n2,3000.25\n",
         '"","x"\n"1",1.5\n"2",-2\n"3",3000.25\n',
+        '"1.5","-2","3000.25"\n',
+        "name,b,remark\nleft,1.5,checked\nmiddle,-2,to check\nright,3000.25,checked\n",
         "Node,Force\n1,1.5\n2,-2\n3,3000.25\n",
     ],
 )
@@ -133,6 +135,11 @@ def test_what_a_comma_means(content, expected):
         ("1.5,2\n3.5\n4.5,5\n", "line 2: it has 1 value"),
         ("1.5,2\n,3.5\n4.5,5\n", "line 2: a cell is empty"),
         ("3\n1.5\n2.5\n3.5\n", "header or a count"),
+        ("b\nn/a\n2.5\n3.5\n", "2 rows.*Line 2, 'n/a', was taken for a header"),
+        ("1.5,(2),3.5\n", "Columns of text were passed over"),
+        (",1.5\n2,2.5\n,3.5\n", "line 2: it has a number where"),
+        ("Load, kN\n1,5\n2,5\n3,5\n", "line 2: '1,5' could be one number"),
+        ("a,b\n1,5\n2\n3,5\n", "line 3: it has 1 value"),
         ("one\ntwo\n", "no line of numbers"),
     ],
 )
