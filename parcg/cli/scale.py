@@ -97,5 +97,6 @@ def _table(points: Sequence[Point]) -> list[str]:
     for point in points:
         cells = ("-" if (value := getattr(point, name)) is None else format(value, forms[name]) for name in forms)
         flag = ", oversubscribed: not meaningful for speed-up" if point.oversubscribed else ""
+        flag += f", disturbed: {point.processor_share:.0%} of a core" if point.is_disturbed else ""
         lines.append(f"{point.method:<18}{''.join(f'{cell:>11}' for cell in cells)}  {point.status}{flag}")
     return lines

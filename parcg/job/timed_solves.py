@@ -4,7 +4,7 @@ import gc
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, process_time
 
 import msgspec
 import numpy as np
@@ -53,17 +53,19 @@ class Bench:
         if method in PETSC_METHODS and (reason := petsc_problem(self._team)) is not None:
             return Record("skipped", f"PETSc cannot be used: {reason}.")
         solve = self._solve_with_petsc if method in PETSC_METHODS else self._solve
-        solves = []
-        for _ in range(1 + repeats):  # the first compiles the kernels and touches the memory, and is not counted
+        solve(method)  # compiles the kernels and touches the memory
+        solves, began, began_running = [], perf_counter(), process_time()
+        for _ in range(repeats):
             gc.collect()
             self._team.barrier()
             solves.append(solve(method))
-        last = solves[-1]
+        # MPI spins while it waits, so a rank that has a core to itself runs all the time.
+        share, last = self._team.min((process_time() - began_running) / (perf_counter() - began)), solves[-1]
         measurement = Measurement(
             last.method, self._system.A.shape[0], self._nonzeros, last.iterations,
             last.relative_residual if math.isfinite(last.relative_residual) else None,
-            [solve.times for solve in solves[1:]], self._halo, self._counted_halos, self._machine,
-            new_record("study", self._settings, self._team)["versions"],
+            [solve.times for solve in solves], self._halo, self._counted_halos, self._machine,
+            new_record("study", self._settings, self._team)["versions"], share,
         )  # fmt: skip
         limits = self._settings.solver
         as_asked = last.status == "converged" or (last.status == "max_iterations" and not (limits.rtol or limits.atol))
@@ -75,12 +77,15 @@ class Bench:
             replace(self._settings, solver=replace(self._settings.solver, method=method)), self._system
         )
         b, x0 = self._system.column(0)
+        moments: list[float] = []
         team.barrier()
-        result = solver._run(b, x0)
+        result = solver._run(b, x0, lambda state: moments.append(perf_counter()))
         phases = dict(result.seconds)
         setup, solve = team.max(np.array([phases.pop("setup"), phases.pop("solve")])).tolist()
         means = (team.sum(np.array(list(phases.values()))) / team.size).tolist()
         times = Repeat(self._storing_seconds + setup, solve, dict(zip(phases, means, strict=True)))
+        if result.iterations > 1:
+            times.iteration = team.max((moments[-1] - moments[0]) / (len(moments) - 1))
         return _Solve(result.status, result.message, result.method, result.iterations, result.relative_residual, times)
 
     def _solve_with_petsc(self, method: str) -> _Solve:

@@ -13,13 +13,14 @@ from parcg.solvers.options import METHODS
 PETSC_METHODS = ("petsc-cg", "petsc-pipecg", "petsc-pipeprcg", "petsc-pipecgrr", "petsc-groppcg")
 STUDY_METHODS = METHODS + PETSC_METHODS
 MOST_PROJECTED_RANKS = 4096
+STAND_IN = 0.0  # the size of a tiny problem that stands in for one that cannot be made smaller
 
 
 class Task(msgspec.Struct):
     """One method on one size of the problem."""
 
     method: str
-    size: float  # 1 for the study's own runs, less for those that only serve the cost model
+    size: float  # 1 for the study's own runs; less, or STAND_IN, for those that only serve the cost model
     problem: str  # the path of a frozen problem file
     repeats: int
     record: str
@@ -53,6 +54,7 @@ class Repeat(msgspec.Struct):
     setup: float
     solve: float
     phases: dict[str, float]
+    iteration: float | None = None  # the mean, without the solve's start and its last checks; only parcg's methods
 
 
 class Measurement(msgspec.Struct):
@@ -66,14 +68,16 @@ class Measurement(msgspec.Struct):
     counted_halos: list[Halo]  # what this matrix's halo would be on more ranks
     machine: Machine
     versions: dict[str, str]
+    processor_share: float = 1.0  # of the time that the least lucky rank was running
 
     @property
     def seconds(self) -> float:
         return median(repeat.solve for repeat in self.repeats)
 
     @property
-    def seconds_per_iteration(self) -> float:
-        return self.seconds / self.iterations
+    def iteration_seconds(self) -> float:
+        """What the cost model is about. 0 if it was not measured."""
+        return median(repeat.iteration or 0.0 for repeat in self.repeats)
 
     @property
     def phases(self) -> dict[str, float]:

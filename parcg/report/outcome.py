@@ -68,6 +68,7 @@ class Outcome(Column, kw_only=True):
     message: str = ""
     nonzeros: int | None = None
     preconditioner: str | None = None
+    beta: str | None = None
     relative_error: float | None = None
     eigenvalue_range: tuple[float, float] | None = None
     fun: float | None = None

@@ -36,7 +36,7 @@ def draw(outcome: Outcome, histories: Sequence[History]) -> Plots:
         plots |= {"convergence": _gradient(outcome, histories[0]), "objective": _objective(histories[0])}
     elif histories:
         plots |= {"convergence": _residual(outcome, histories), "error": _error(outcome, histories[0])}
-    return plots | {"phases": _phases(outcome), "partition": outcome.layout and _partition(outcome.layout)}
+    return plots | {"phases": _phases(outcome), "partition": _partition(outcome.layout) if outcome.layout else None}
 
 
 def error_bound(condition_number: float, iterations: np.ndarray) -> np.ndarray:
@@ -69,7 +69,9 @@ def _error(outcome: Outcome, history: History) -> Figure | None:
         return None
     figure, axes = _iteration_axes("Relative size")
     _curve(axes, history, "relative_residual", color=BLUE, linewidth=1, label="residual")
-    _curve(axes, history, "error", color=RED, linewidth=2.2, label="error, $A$-norm")
+    # The true error is only sampled, and a line between the samples would be made up.
+    size = 4.5 if np.isfinite(errors).sum() < 30 else 2.5
+    _curve(axes, history, "error", color=RED, linestyle="", marker="o", markersize=size, label="error, $A$-norm")
     _curve(axes, history, "error_estimate", color="black", linewidth=1.1, linestyle=(0, (3, 2)), label="its estimate")
     if kappa := outcome.first_column.condition_number:
         steps = np.array(history["iteration"])
@@ -142,9 +144,9 @@ def _iteration_axes(label: str) -> tuple[Figure, Any]:
 
 def _curve(axes: Any, history: History, name: str, **style: Any) -> None:
     values = positive(history.get(name, []))
-    if (shown := np.isfinite(values)).any():  # the true error is sampled, not known at every iteration
-        marker = "o" if shown.sum() < 20 else None
-        axes.plot(np.array(history["iteration"])[shown], values[shown], marker=marker, markersize=3, **style)
+    if (shown := np.isfinite(values)).any():
+        marks = {"marker": "o", "markersize": 3} if len(values) < 20 else {}
+        axes.plot(np.array(history["iteration"])[shown], values[shown], **marks | style)
 
 
 def _reference(axes: Any, values: np.ndarray, label: str) -> None:

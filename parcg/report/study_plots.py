@@ -38,6 +38,7 @@ def draw(study: Summary) -> Plots:
 def _against_ranks(study: Summary, column: str, label: str, unit: float = 1.0) -> Figure:
     figure, axes = new_figure(height=3.6)
     counts = np.array(sorted({point.ranks for point in study.points}))
+    starts = set()
     for method, style in _styles(study).items():
         points = [point for point in study.points if point.method == method and getattr(point, column)]
         if not points:
@@ -49,11 +50,10 @@ def _against_ranks(study: Summary, column: str, label: str, unit: float = 1.0) -
             if column == "seconds":
                 lows, highs = [point.seconds_min for point in chosen], [point.seconds_max for point in chosen]
                 axes.vlines(ranks, lows, highs, color=style["color"], linewidth=0.8)
-        growth = counts / points[0].ranks
-        ideal = {"speedup": growth, "efficiency": growth**0}.get(column)
-        if ideal is None:
-            ideal = unit * getattr(points[0], column) / (growth if study.kind == "strong" else growth**0)
-        axes.plot(counts, ideal, **_IDEAL)
+        starts.add((points[0].ranks, unit * getattr(points[0], column)))
+    power = {"speedup": 1.0, "efficiency": 0.0}.get(column, -1.0 if study.kind == "strong" else 0.0)
+    for first, value in sorted(starts):
+        axes.plot(counts, value * (counts / first) ** power, **_IDEAL)
     _rank_axis(axes, counts.tolist())
     axes.set_ylabel(label)
     if column == "efficiency":
@@ -122,13 +122,13 @@ def _model_error(study: Summary, projection: Projection) -> Figure:
     for method, style in _styles(study).items():
         for held_out, size in (("size", 5), ("ranks", 9)):
             if checks := [check for check in projection.checks if (check.method, check.held_out) == (method, held_out)]:
-                loads, errors = [check.rows / check.ranks for check in checks], [check.error for check in checks]
+                loads, ratios = [check.rows / check.ranks for check in checks], [1 + check.error for check in checks]
                 label = f"{literal(method)}, {'rank count' if held_out == 'ranks' else 'size'} held out"
-                axes.plot(loads, errors, ls="", markersize=size, alpha=0.85, label=label, **style)
-    reach = 1.2 * max(0.05, *(abs(check.error) for check in projection.checks))
-    axes.axhline(0, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlabel="Rows a rank", ylabel="Model over measured, less 1", ylim=(-reach, reach))
-    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+                axes.plot(loads, ratios, ls="", markersize=size, alpha=0.85, label=label, **style)
+    reach = 1.15 * max(1.3, *(max(1 + check.error, 1 / (1 + check.error)) for check in projection.checks))
+    axes.axhline(1, color="black", linewidth=0.8)
+    axes.set(xscale="log", xlabel="Rows a rank", ylabel="Predicted over measured", ylim=(1 / reach, reach))
+    _log_axis(axes)
     figure.legend(loc="outside right upper")
     return figure
 

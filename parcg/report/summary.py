@@ -32,7 +32,13 @@ class Point(msgspec.Struct, kw_only=True):
     relative_residual: float | None = None
     nodes: int | None = None
     ghosts: int | None = None
+    processor_share: float | None = None
     note: str = ""
+
+    @property
+    def is_disturbed(self) -> bool:
+        """Whether other work took much of the run's processors."""
+        return self.processor_share is not None and self.processor_share < 0.8 and not self.oversubscribed
 
 
 class Check(msgspec.Struct):
@@ -58,6 +64,7 @@ class Curve(msgspec.Struct):
     overhead: float
     per_nonzero: float
     per_nonzero_and_sharer: float
+    messaging: float
     seconds: list[float]
 
 

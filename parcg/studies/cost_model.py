@@ -1,6 +1,7 @@
 """The seconds of one iteration: local work, fitted to measured runs, and whatever communication it cannot hide.
 
 work      = overhead + nonzeros a rank × (per_nonzero + per_nonzero_and_sharer × other ranks on the node)
+            + messaging, on more than one rank
 halo      = neighbours × latency + bytes received / bandwidth          hidden behind the product
 reduction = ⌈log₂ ranks⌉ × latency           hidden, if pipelined, behind the product and the preconditioner
 """
@@ -62,7 +63,7 @@ class Case:
 
     def work_terms(self) -> np.ndarray:
         load = self.nonzeros / self.halo.ranks
-        return np.array([1.0, load, load * (self.ranks_per_node - 1)])
+        return np.array([1.0, load, load * (self.ranks_per_node - 1), self.halo.ranks > 1])
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ class CostModel:
     pattern: Pattern
     product_share: float  # of the local work
     overlap_share: float  # the product's and the preconditioner's
-    constants: Sequence[float] = (0.0, 0.0, 0.0)  # overhead, per_nonzero, per_nonzero_and_sharer
+    constants: Sequence[float] = ()  # overhead, per_nonzero, per_nonzero_and_sharer, messaging
+    is_determined: bool = True  # False if the runs could not tell the overhead from the other constants
 
     def seconds(self, case: Case) -> float:
         work = float(case.work_terms() @ self.constants)
@@ -92,26 +94,33 @@ class CostModel:
 def fit(runs: Sequence[Run], bandwidth: float) -> CostModel:
     """Least squares on the relative error, for runs of one method. No constant may be negative."""
     # Communication starts to show when a rank has little to do, so the shares are those of the lightest run.
-    phases = min(runs, key=lambda run: run.measured.nonzeros / run.ranks).measured.phases
-    work = phases["product"] + phases["preconditioner"] + phases["vector_work"]
-    shares = phases["product"] / work, 1 - phases["vector_work"] / work
+    shares = _shares(min(runs, key=lambda run: (run.ranks == 1, run.measured.nonzeros / run.ranks)).measured)
     shape = CostModel(PATTERNS[runs[0].measured.method], *shares)
 
     cases, times = (
         [Case.of(run, bandwidth) for run in runs],
-        np.array([run.measured.seconds_per_iteration for run in runs]),
+        np.array([run.measured.iteration_seconds for run in runs]),
     )
     terms = np.array([case.work_terms() for case in cases]) / times[:, None]
     targets = np.array([shape.work_behind(time, case) for time, case in zip(times, cases, strict=True)]) / times
     scales = np.linalg.norm(terms, axis=0)
     used: list[int] = []
-    for term in (1, 0, 2):  # most needed first; one that these runs cannot tell from the earlier ones stays 0
+    for term in (1, 0, 2, 3):  # most needed first; one that these runs cannot tell from the earlier ones stays 0
         trial = [*used, term]
         if scales[term] and np.linalg.matrix_rank(terms[:, trial] / scales[trial], tol=0.02) == len(trial):
             used = trial
-    constants = np.zeros(3)
+    constants = np.zeros(4)
     constants[used] = nnls(terms[:, used] / scales[used], np.maximum(targets, 0.01))[0] / scales[used]
-    return CostModel(shape.pattern, *shares, constants.tolist())
+    return CostModel(shape.pattern, *shares, constants.tolist(), 0 in used and (2 in used or not scales[2]))
+
+
+def _shares(measured: Measurement) -> tuple[float, float]:
+    """The product's share of an iteration's local work, and that of the product with the preconditioner."""
+    phases = measured.phases
+    hiding = phases["product"] + phases["preconditioner"]
+    outside_the_loop = measured.seconds - measured.iterations * measured.iteration_seconds
+    work = hiding + max(phases["vector_work"] - max(outside_the_loop, 0.0), 0.05 * hiding)
+    return phases["product"] / work, hiding / work
 
 
 def _stages(ranks: int) -> int:

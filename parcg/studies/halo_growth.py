@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parcg.job.timing_files import Halo
+from parcg.job.timing_files import STAND_IN, Halo
 from parcg.studies.cost_model import Run
 
 _SURFACE_OF_A_CUBE = 2 / 3
@@ -52,9 +52,10 @@ class HaloGrowth:
         samples = {
             (self._extent(run.measured.rows, run.ranks), halo.ghosts / halo.neighbours)
             for run in runs
-            if (halo := run.measured.halo).ghosts
+            if (halo := run.measured.halo).ghosts and run.size != STAND_IN
         }
         extents = [extent for extent, _ in samples]
         if not extents or max(extents) < 1.5 * min(extents):
             return None
-        return float(np.clip(np.polyfit(*np.log(sorted(samples)).T, deg=1)[0], 0, 1))
+        logs = np.log(sorted(samples))
+        return float(np.clip(np.polyfit(logs[:, 0], logs[:, 1], deg=1)[0], 0, 1))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from statistics import median
 
-from parcg.job.timing_files import MOST_PROJECTED_RANKS
+from parcg.job.timing_files import MOST_PROJECTED_RANKS, STAND_IN
 from parcg.report.summary import Check, Curve, Payoff, Projection
 from parcg.studies.cost_model import PATTERNS, Case, CostModel, Run, fit
 from parcg.studies.halo_growth import HaloGrowth
@@ -21,9 +21,10 @@ def project(
     for run in runs:
         measured = run.measured
         modelled = measured.method in PATTERNS and run.method != "auto"  # which may choose anew in each run
-        if modelled and measured.iterations and not measured.machine.oversubscribed:
+        if modelled and measured.iteration_seconds and not measured.machine.oversubscribed:
             usable.setdefault(run.method, []).append(run)
-    if not usable or not any(run.size == 1 for run in runs):
+    usable = {method: own for method, own in usable.items() if any(run.size == 1 for run in own)}
+    if not usable:
         return None
     models = {method: fit(own, bandwidth) for method, own in usable.items()}
     checks = [check for own in usable.values() for check in _checks(own, bandwidth)]
@@ -47,10 +48,13 @@ def project(
     payoffs = []
     if pipelined and "classic" in models:
         payoffs = [_payoff(models["classic"], models[pipelined], cases, factor) for factor in _LATENCY_FACTORS]
+    assumptions = _assumptions(usable, halos, per_node, preconditioner)
+    if not all(model.is_determined for model in models.values()):
+        assumptions.append("The runs are too few or too alike to tell the fixed cost of an iteration from the rest.")
     return Projection(
         latency, bandwidth, per_node, counts, rows, [case.halo.ghosts for case in cases],
         [case.halo.neighbours for case in cases], curves, checks, pipelined, payoffs,
-        _verdict(payoffs, counts, checks), _accuracy(checks), _assumptions(usable, halos, per_node, preconditioner),
+        _verdict(payoffs, counts, checks), _accuracy(checks), assumptions,
     )  # fmt: skip
 
 
@@ -64,8 +68,8 @@ def _checks(runs: Sequence[Run], bandwidth: float) -> list[Check]:
     for key, value in groups:
         model = fit([run for run in runs if getattr(run, key) != value], bandwidth)
         for run in runs:
-            if getattr(run, key) == value:
-                times = run.measured.seconds_per_iteration, model.seconds(Case.of(run, bandwidth))
+            if getattr(run, key) == value and run.size != STAND_IN:
+                times = run.measured.iteration_seconds, model.seconds(Case.of(run, bandwidth))
                 checks.append(Check(key, run.method, run.ranks, run.measured.rows, *times))  # type: ignore[arg-type]
     return checks
 
@@ -83,13 +87,13 @@ def _above_from(level: float, ratios: Sequence[float], counts: Sequence[int]) ->
 def _verdict(payoffs: Sequence[Payoff], counts: Sequence[int], checks: Sequence[Check]) -> str:
     if not payoffs:
         return "To see where pipelining starts to pay, put both classic and pipelined among the study's methods."
-    payoff = payoffs[0]
+    payoff, slower = payoffs[0], payoffs[-1]
     start = f"Projection, for a latency of {1e6 * payoff.latency:g} µs: pipelining"
     end = f"on {counts[-1]:,} ranks it runs at {payoff.ratios[-1]:.2f} times classic CG's speed."
     if payoff.from_ranks is None:
-        return f"{start} has no lasting lead; {end}"
-    where = "on every rank count" if payoff.from_ranks == counts[0] else f"from {payoff.from_ranks:,} ranks on"
-    verdict = f"{start} pays {where}; {end}"
+        otherwise = f" At {1e6 * slower.latency:g} µs it pays {_where(slower, counts)}." if slower.from_ranks else ""
+        return f"{start} has no lasting lead; {end}{otherwise}"
+    verdict = f"{start} pays {_where(payoff, counts)}; {end}"
     if not checks:
         return verdict
     clear = _above_from(1 + median(abs(check.error) for check in checks), payoff.ratios, counts)
@@ -98,6 +102,10 @@ def _verdict(payoffs: Sequence[Payoff], counts: Sequence[int], checks: Sequence[
     if clear == payoff.from_ranks:
         return verdict
     return f"{verdict} The lead exceeds the model's median error from {clear:,} ranks on."
+
+
+def _where(payoff: Payoff, counts: Sequence[int]) -> str:
+    return "on every rank count" if payoff.from_ranks == counts[0] else f"from {payoff.from_ranks:,} ranks on"
 
 
 def _accuracy(checks: Sequence[Check]) -> list[str]:
@@ -138,6 +146,4 @@ def _assumptions(usable: dict[str, list[Run]], halos: HaloGrowth, per_node: int,
         widest = max((run for own in usable.values() for run in own), key=lambda run: run.ranks)
         found = Case.of(widest, bandwidth=1.0).latency
         notes.append(f"Reductions on {widest.ranks} ranks took {found:.2g} s a stage: a guide for the latency setting.")
-    if min(len(own) for own in usable.values()) < 3:
-        notes.append("A method with fewer than three runs has too few to tell its constants apart.")
     return notes

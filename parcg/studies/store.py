@@ -31,7 +31,7 @@ class Store:
         """All of them, with the study's own first."""
         settings, tasks = self._study.settings, []
         for size in (1, *self._study.smaller_sizes(ranks)):
-            name = f"ranks-{ranks}" + (f"-size-1in{round(1 / size)}" if size != 1 else "")
+            name = f"ranks-{ranks}" if size == 1 else f"ranks-{ranks}-size-{size:.2g}"
             repeats = settings.repeats if size == 1 else max(settings.repeats, _SHORT_REPEATS)
             tasks += [
                 Task(

@@ -56,8 +56,9 @@ def _summarise(study: Study, store: Store) -> Summary:
     stored = [(ranks, task, record) for ranks in settings.ranks for task, record in store.records(ranks)]
     own = {(task.method, ranks): record for ranks, task, record in stored if task.size == 1}
     runs = [Run(task.method, ranks, task.size, rec.measurement) for ranks, task, rec in stored if rec.measurement]
-    if not runs and (refusal := next((record for record in own.values() if record.status == "refused"), None)):
-        raise InputError(refusal.message)
+    refusals = [record.message for record in own.values() if record.status == "refused"]
+    if refusals and not any(record.measurement for record in own.values()):
+        raise InputError(refusals[0])
     problem = {key: value for key, value in to_plain(study.problem).items() if key not in ("validate", "output")}
     del problem["solver"]["method"]
     projection = project(

@@ -8,17 +8,18 @@ from typing import Annotated, ClassVar, Literal
 import msgspec
 
 from parcg.errors import InputError
-from parcg.gallery.options import MatrixOptions
+from parcg.gallery.options import MatrixOptions, Poisson2d
 from parcg.job.problem_file import VECTOR_OPTIONS, load_problem
-from parcg.job.settings import Settings
+from parcg.job.settings import Settings, SolverSettings
 from parcg.job.sources import MatrixFile
-from parcg.job.timing_files import STUDY_METHODS
+from parcg.job.timing_files import STAND_IN, STUDY_METHODS
 from parcg.job.yaml_file import folder_of, load_yaml
 
 Method = Literal[STUDY_METHODS]  # type: ignore[valid-type]
 
 _SMALLER_SIZES = (1 / 8, 1 / 64, 1 / 512)
 _LEAST_POINTS = 64  # a rank, in a smaller size
+_STAND_IN_ROWS = 256  # a rank
 
 
 class Network(msgspec.Struct):
@@ -58,16 +59,20 @@ class Study:
 
     def problem_for(self, ranks: int, size: float) -> Settings:
         """A weak study's problem file gives the size for its fewest ranks."""
+        if size == STAND_IN:
+            tiny = Poisson2d(size=1).scaled(_STAND_IN_ROWS * ranks)
+            return Settings(matrix=tiny, solver=SolverSettings(preconditioner=self.problem.solver.preconditioner))
         growth = ranks / self.settings.ranks[0] if self.settings.kind == "weak" else 1
         if not isinstance(self.problem.matrix, MatrixOptions) or growth * size == 1:
             return self.problem
         return msgspec.structs.replace(self.problem, matrix=self.problem.matrix.scaled(growth * size))
 
     def smaller_sizes(self, ranks: int) -> list[float]:
-        """Fractions of a gallery problem. They give a rank as little to do as it will have on many more ranks."""
+        """These give a rank as little to do as it will have on many more ranks."""
         matrix = self.problem_for(ranks, 1).matrix
         if not isinstance(matrix, MatrixOptions) or self.vector_files():
-            return []
+            is_multigrid = self.problem.solver.preconditioner.__struct_config__.tag == "amg"
+            return [] if is_multigrid else [STAND_IN]  # on a tiny problem multigrid is a direct solve
         return [size for size in _SMALLER_SIZES if matrix.scaled(size).points_in_all >= _LEAST_POINTS * ranks]
 
     def vector_files(self) -> dict[str, Path]:

@@ -31,10 +31,10 @@ def _point(method: str, ranks: int, record: Record) -> Point:
     return msgspec.structs.replace(
         point, rows=measured.rows, iterations=measured.iterations, seconds=measured.seconds,
         seconds_min=min(times), seconds_max=max(times),
-        seconds_per_iteration=measured.seconds_per_iteration if measured.iterations else None,
+        seconds_per_iteration=measured.seconds / measured.iterations if measured.iterations else None,
         setup=median(repeat.setup for repeat in measured.repeats), relative_residual=measured.relative_residual,
         oversubscribed=measured.machine.oversubscribed, nodes=measured.machine.nodes, ghosts=measured.halo.ghosts,
-        **measured.phases,
+        processor_share=measured.processor_share, **measured.phases,
     )  # fmt: skip
 
 
@@ -46,6 +46,8 @@ def _compare(point: Point, base: Point) -> None:
     notes = []
     if point.oversubscribed:
         notes.append("Oversubscribed: not meaningful for speed-up.")
+    elif point.is_disturbed:
+        notes.append(f"Disturbed: a rank had its core for only {point.processor_share:.0%} of the time.")
     if point.status == base.status or (point.status in _FINISHED and base.status in _FINISHED):
         point.speedup, point.efficiency = speedup, speedup / ideal
     else:

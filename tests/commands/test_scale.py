@@ -25,6 +25,9 @@ from pathlib import Path
 here, plan = Path(__file__).parent, json.loads(Path(sys.argv[-1]).read_text())
 ranks, fault = plan["ranks"], (here / "fault").read_text()
 for task in plan["tasks"]:
+    if task["size"] != 1:
+        Path(task["record"]).write_text('{"status": "skipped"}')
+        continue
     name, record = f"{task['method']} {ranks}", Path(task["record"])
     record.write_text('{"status": "running"}')
     with open(here / "calls", "a") as calls:
@@ -37,7 +40,7 @@ for task in plan["tasks"]:
         time.sleep(100)
     record.write_text(json.dumps({"status": "converged", "measurement": {
         "method": task["method"], "rows": 100, "nonzeros": 300, "iterations": 10, "relative_residual": 0.0,
-        "repeats": [{"setup": 0, "solve": 8 / ranks, "phases": {"product": 1, "preconditioner": 0, "vector_work": 1}}],
+        "repeats": [{"setup": 0, "solve": 8 / ranks, "phases": {}}],
         "halo": {"ranks": ranks, "ghosts": 0, "neighbours": 0}, "counted_halos": [], "versions": {},
         "machine": {"processor": "", "nodes": 1, "ranks_per_node": 1, "oversubscribed": False, "reduction_seconds": 0},
     }}))

@@ -3,10 +3,11 @@
 import csv
 import io
 import math
+from dataclasses import replace
 
 import pytest
 
-from parcg.job.timing_files import Halo, Machine, Measurement, Record, Repeat
+from parcg.job.timing_files import STAND_IN, Halo, Machine, Measurement, Record, Repeat
 from parcg.studies.cost_model import PATTERNS, Case, CostModel, Run, fit
 from parcg.studies.halo_growth import HaloGrowth
 from parcg.studies.projection import project
@@ -17,15 +18,15 @@ STAGE = 1e-6  # the latency of the made-up machine
 
 
 def made_up(method, ranks, size=1, *, slowdown=1.0, crowded=False, rows=10**6, counted=()):
-    """100 iterations on one node: 20 µs fixed, a cost for each nonzero that rises 10% with each other rank."""
+    """100 iterations on one node: 20 µs fixed, 8 µs of messaging, and nonzeros that cost 10% more a sharer."""
     rows = round(rows * size)
-    work = 20e-6 + 7 * rows / ranks * PER_NONZERO[method] * (1 + 0.1 * (ranks - 1))
+    work = 20e-6 + 8e-6 * (ranks > 1) + 7 * rows / ranks * PER_NONZERO[method] * (1 + 0.1 * (ranks - 1))
     reduction = STAGE * math.ceil(math.log2(ranks))
     wait = 2 * reduction if method == "classic" else 0.0
     phases = {"product": work / 2, "halo_wait": 0, "reduction_wait": wait, "preconditioner": 0, "vector_work": work / 2}
-    neighbours = min(ranks - 1, 2)
+    neighbours, iteration = min(ranks - 1, 2), slowdown * (work + wait)
     measured = Measurement(
-        method, rows, 7 * rows, 100, 1e-9, [Repeat(0.1, 100 * slowdown * (work + wait), phases)],
+        method, rows, 7 * rows, 100, 1e-9, [Repeat(0.1, 100 * iteration, phases, iteration)],
         Halo(ranks, neighbours * round(rows ** (2 / 3)), neighbours), list(counted),
         Machine("none", 1, ranks, crowded, reduction), {},
     )  # fmt: skip
@@ -43,7 +44,7 @@ def projected(runs, latency=5e-6, weak=False):
 @pytest.mark.parametrize("method", PER_NONZERO)
 def test_the_fit_recovers_the_constants(method):
     model = fit([run for run in grid() if run.method == method], bandwidth=1e12)
-    assert model.constants == pytest.approx([20e-6, PER_NONZERO[method], 0.1 * PER_NONZERO[method]], rel=1e-6)
+    assert model.constants == pytest.approx([20e-6, PER_NONZERO[method], 0.1 * PER_NONZERO[method], 8e-6], rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +59,7 @@ def test_the_fit_recovers_the_constants(method):
     ],
 )
 def test_an_iteration_worked_by_hand(method, latency, ghosts, microseconds):
-    model = CostModel(PATTERNS[method], product_share=0.5, overlap_share=0.6, constants=(100e-6, 0, 0))
+    model = CostModel(PATTERNS[method], product_share=0.5, overlap_share=0.6, constants=(100e-6, 0, 0, 0))
     case = Case(1e6, Halo(1024, ghosts, 2), 1, latency, bandwidth=1e9)
     assert model.seconds(case) == pytest.approx(1e-6 * microseconds)
     assert model.work_behind(1e-6 * microseconds, case) == pytest.approx(100e-6)
@@ -95,6 +96,21 @@ def test_oversubscribed_times_are_left_out_and_what_could_not_be_tested_is_said(
     assert "No rank count could be held out" in projection.accuracy[-1]
     assert "error is unknown" in projected(grid(counts=(1, 2), sizes=(1,))).accuracy[0]
     assert projected(crowded) is None
+
+
+def test_one_size_on_one_node_cannot_tell_overhead_from_sharing_without_a_stand_in():
+    own = grid(sizes=(1,))
+    assert "too alike" in projected(own).assumptions[-1]
+    tiny = [replace(made_up(run.method, run.ranks, rows=256 * run.ranks), size=STAND_IN) for run in own]
+    projection = projected(own + tiny)
+    assert projection.curves[0].overhead == pytest.approx(20e-6)
+    assert [(check.held_out, check.rows) for check in projection.checks] == [("ranks", 10**6)] * 2
+
+
+def test_a_busy_machine_is_noted():
+    busy = record([1])
+    busy.measurement.processor_share = 0.4
+    assert [point.note[:9] for point in scaling_points({("a", 1): record([1]), ("a", 2): busy})] == ["", "Disturbed"]
 
 
 def test_halos_are_measured_else_counted_else_scaled():
