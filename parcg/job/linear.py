@@ -7,12 +7,12 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from numba.core.event import TimingListener, install_listener
 
 from parcg.api.solver import Solver
 from parcg.job import summary, validating
 from parcg.job.checkpoints import Checkpointer
 from parcg.job.columns import Column, ColumnSolver
+from parcg.job.compile_time import timed_setup
 from parcg.job.finishing import store_outcome
 from parcg.job.progress import say
 from parcg.job.results import amend_record, new_record
@@ -30,13 +30,12 @@ _WARM_UP_ROWS = 100_000  # a rank; above this, two spare iterations cost more th
 def run_linear(settings: Settings, team: Team, resume: bool) -> dict[str, Any]:
     """Return the content of result.json. Collective."""
     no_validation = validating.reason_to_skip(settings, team)
-    with _compiling() as compiling:
-        system = build_system(settings, team, keep_rows=no_validation is None)
+    system = build_system(settings, team, keep_rows=no_validation is None)
     if no_validation is None and system.rows is None:
         no_validation = validating.excuse(settings, "PETSc cannot be given the rows of a matrix-free operator")
     checkpoints = settings.output.directory / "checkpoint"
     checkpointer = Checkpointer(checkpoints, settings.checkpoint, system.ownership, system.identity)
-    columns, record = _solve(settings, system, checkpointer, resume, _seconds(compiling))
+    columns, record = _solve(settings, system, checkpointer, resume)
 
     x, history = _solution(system, columns), _history(system, columns)
     to_validate = store_outcome(
@@ -51,7 +50,7 @@ def run_linear(settings: Settings, team: Team, resume: bool) -> dict[str, Any]:
 
 
 def _solve(
-    settings: Settings, system: System, checkpointer: Checkpointer, resume: bool, compiled: float
+    settings: Settings, system: System, checkpointer: Checkpointer, resume: bool
 ) -> tuple[list[Column], dict[str, Any]]:
     """The solver lives only in here, so that its memory is free for PETSc."""
     A, team, count = system.A, system.ownership.team, system.b.shape[1]
@@ -65,15 +64,11 @@ def _solve(
     if snapshot is not None and method == "auto" and snapshot.scalars["method"] in CG_METHODS:
         method = snapshot.scalars["method"]  # new timings might choose another, and lose the Krylov space
 
-    with _compiling() as compiling:
+    seconds = dict(system.seconds)
+    with timed_setup(team, seconds):
         solver = build_solver(settings, system, method)
     say(team, f"{solver}\n")
-    # Ranks wait for the one that compiles, so the longest such time is in every rank's set-up.
-    stored, prepared = team.max(np.array([system.seconds["setup"], solver._setup_seconds])).tolist()
-    compiled_then, compiled_now = team.max(np.array([compiled, _seconds(compiling)])).tolist()
-    compiled = min(compiled_then, stored) + min(compiled_now, prepared)
-    seconds = {"read": team.max(system.seconds["read"]), "setup": stored + prepared - compiled}
-    seconds["compile"] = compiled + team.max(_warm_up(solver, system))
+    seconds["compile"] += team.max(_warm_up(solver, system))
 
     columns = ColumnSolver(settings.solver, system, solver, checkpointer).solve(snapshot)
     outcome = columns[0].outcome if count == 1 else _overall([column.outcome for column in columns], count)
@@ -96,15 +91,6 @@ def _validate(settings: Settings, system: System, columns: list[Column], record:
     if "columns" in record:
         changes["columns"] = [c.outcome | {"validation": asdict(v)} for c, v in zip(columns, verdicts, strict=True)]
     amend_record(settings, team, record, **changes)
-
-
-def _compiling() -> contextlib.AbstractContextManager[TimingListener]:
-    """Times how long Numba compiles kernels or loads them from the cache."""
-    return install_listener("numba:compiler_lock", TimingListener())
-
-
-def _seconds(listener: TimingListener) -> float:
-    return listener.duration if listener.done else 0.0
 
 
 class _WarmedUp(Exception):

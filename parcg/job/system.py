@@ -12,6 +12,7 @@ from scipy import sparse
 from parcg.api.solver import Solver
 from parcg.errors import InputError
 from parcg.io.checkpoint_identity import fingerprint_rows, fingerprint_vectors
+from parcg.job.compile_time import timed_setup
 from parcg.job.loading import Loaded, load_matrix
 from parcg.job.right_hand_side import RightHandSide, build_right_hand_side, read_columns
 from parcg.job.settings import Settings
@@ -38,7 +39,7 @@ class System:
     rhs_description: str
     preconditioner: Options  # with arrays in place of paths
     identity: dict[str, str]  # fingerprints, for checkpoints
-    seconds: dict[str, float]  # this rank's: `read` to get the input, `setup` to check and store the matrix
+    seconds: dict[str, float]  # `read` to get the input; `setup` and `compile` to check and store the matrix
 
     @property
     def ownership(self) -> Ownership:
@@ -54,10 +55,10 @@ def build_system(settings: Settings, team: Team, keep_rows: bool) -> System:
         raise InputError("This needs a problem file with a `matrix`, not a minimisation.")
     began = perf_counter()
     loaded = load_matrix(settings.matrix, team)
-    team.barrier()
-    loaded_at = perf_counter()
-    A = _store(loaded, settings.partition, team)
-    setup_seconds, ownership = perf_counter() - loaded_at, A._numbering.user
+    seconds: dict[str, float] = {}
+    with timed_setup(team, seconds):
+        A = _store(loaded, settings.partition, team)
+    ownership = A._numbering.user
 
     rhs = build_right_hand_side(settings, loaded, A)
     nullspace: Any = None if settings.nullspace == "none" else settings.nullspace
@@ -67,7 +68,7 @@ def build_system(settings: Settings, team: Team, keep_rows: bool) -> System:
         A, loaded.rows if keep_rows else None, rhs.values, _initial_guess(settings, rhs, ownership), nullspace,
         rhs.exact, rhs.description, _preconditioner(settings.solver.preconditioner, loaded, A),
         _identity(settings, loaded, rhs, ownership),
-        {"read": perf_counter() - began - setup_seconds, "setup": setup_seconds},
+        {"read": team.max(perf_counter() - began) - sum(seconds.values()), **seconds},
     )  # fmt: skip
 
 
