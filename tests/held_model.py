@@ -15,7 +15,10 @@ def matrix():
 
 
 def build(comm, folder):
-    """Runs on the ranks. While the file `hold` is in the folder, they wait for a signal at iteration 10."""
+    """Runs on the ranks. While the file `hold` is in the folder, they wait for a signal at iteration 10.
+
+    With the file `slow` there, each iteration lasts as long as a large problem's would.
+    """
     from parcg.job.checkpoints import Checkpointer
     from parcg.job.signals import stop_requested
 
@@ -26,6 +29,8 @@ def build(comm, folder):
             Path(folder, f"held-{comm.rank}").touch()
             while hold.exists() and not stop_requested():
                 time.sleep(0.02)
+        if Path(folder, "slow").exists():
+            time.sleep(0.03)
         return wish(self, iteration)
 
     Checkpointer.wish = wish_after_a_wait

@@ -12,7 +12,7 @@ import pytest
 from launching import launcher, run_python
 from long_solve import assert_identical, assert_solved, wait_for, write_problem
 
-KILLS = 20
+MOMENTS = ["set-up"] * 3 + ["iteration"] * 10 + ["checkpoint"] * 7
 
 
 def newest(checkpoints):
@@ -26,22 +26,25 @@ def signal_all(pids, number):
             os.kill(pid, number)
 
 
-def run_and_kill(problem, chance, during_a_checkpoint):
+def run_and_kill(problem, chance, moment):
     folder, checkpoints = problem.parent, problem.parent / "results/checkpoint"
-    target = newest(checkpoints) + chance.randint(1, 3)
+    target = 0 if moment == "set-up" else newest(checkpoints) + chance.randint(1, 4)
+    pid_files = [folder / f"pid-{rank}" for rank in range(2)]
+    for file in pid_files:
+        file.write_text("")
     job = subprocess.Popen(
         [*launcher(2), sys.executable, "-m", "parcg.run", problem, "--resume"], stdin=subprocess.DEVNULL
     )
 
     def once(condition):
-        wait_for(lambda: condition() or job.poll() is not None, "the moment to kill", pause=0.001)
+        wait_for(lambda: condition() or job.poll() is not None, "the moment to kill", pause=0.0003)
         assert job.poll() is None, "the run ended before it could be killed"
 
     try:
-        once(lambda: newest(checkpoints) >= target)
-        pids = [int(file.read_text()) for file in folder.glob("pid-*")]
-        time.sleep(chance.uniform(0, 0.005))
-        while during_a_checkpoint:  # freeze the ranks to see whether the moment has been caught
+        once(lambda: newest(checkpoints) >= target and all(file.read_text() for file in pid_files))
+        pids = [int(file.read_text()) for file in pid_files]
+        time.sleep(chance.uniform(0, 0.04))
+        while moment == "checkpoint":  # freeze the ranks to see whether the moment has been caught
             once((checkpoints / "partial").exists)
             signal_all(pids, signal.SIGSTOP)
             if (checkpoints / "partial").exists():
@@ -60,13 +63,17 @@ def test_a_solve_killed_at_random_moments_ends_as_if_it_never_was(tmp_path):
     assert run_python("-m", "parcg.run", undisturbed, ranks=2).returncode == 0
     assert_solved(undisturbed.parent)
 
-    problem = write_problem(tmp_path / "killed", checkpoint={"every_iterations": 2})
+    problem = write_problem(tmp_path / "killed", checkpoint={"every_iterations": 1})
+    (problem.parent / "slow").touch()
     chance = random.Random(0)
-    half_written = [run_and_kill(problem, chance, during_a_checkpoint=kill % 3 == 0) for kill in range(KILLS)]
-    assert any(half_written)
+    half_written = dict.fromkeys(MOMENTS, False)
+    for moment in chance.sample(MOMENTS, len(MOMENTS)):
+        half_written[moment] |= run_and_kill(problem, chance, moment)
+    assert half_written["checkpoint"]
 
+    (problem.parent / "slow").unlink()
     done = run_python("-m", "parcg.run", problem, "--resume", "--set", "checkpoint.every_iterations=500", ranks=2)
     assert done.returncode == 0, done.stderr
     assert "damaged" not in done.stderr
-    assert int(re.search(r"Resuming from the checkpoint at iteration (\d+)", done.stdout)[1]) >= 2 * KILLS
+    assert int(re.search(r"Resuming from the checkpoint at iteration (\d+)", done.stdout)[1]) >= len(MOMENTS) - 3
     assert_identical(problem.parent, undisturbed.parent)

@@ -7,13 +7,16 @@ import signal
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.io import mmwrite
 from scipy.sparse.linalg import spsolve
 
 import parcg
 from parcg.io.checkpoint_identity import fingerprint_rows, fingerprint_vectors
 from parcg.job import signals
 from parcg.job.checkpoints import Checkpointer
+from parcg.job.problem_file import load_problem
 from parcg.job.settings import CheckpointSettings
+from parcg.job.system import build_system
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 from parcg.solvers.options import METHODS
@@ -232,6 +235,33 @@ def test_fingerprints_do_not_depend_on_the_ranks(comm):
     assert fingerprint_rows(whole[owned.start : owned.stop], spread) == fingerprint_rows(whole, alone)
     assert fingerprint_vectors(columns[owned.start : owned.stop], spread) == fingerprint_vectors(columns, alone)
     assert fingerprint_vectors(columns[:, ::-1], alone) != fingerprint_vectors(columns, alone)
+
+
+def test_fingerprints_stay_those_of_format_version_1():
+    def by_hand(position, value):
+        mixed = position * 0x9E3779B97F4A7C15 % 2**64 ^ int(np.float64(value).view(np.uint64))
+        for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+            mixed = (mixed ^ mixed >> 32) * multiplier % 2**64
+        return mixed ^ mixed >> 32
+
+    alone, entries, n = Ownership.even(Team.alone(), len(B)), WHOLE.todok().items(), len(B)
+    assert fingerprint_vectors(B, alone) == f"{n}:{sum(map(by_hand, range(n), B)) % 2**64:016x}"
+    total = sum(by_hand(int(i * n + j), value) for (i, j), value in entries)
+    assert fingerprint_rows(WHOLE, alone) == f"{n}:{total % 2**64:016x}"
+
+
+@pytest.mark.parametrize("rhs", ["manufactured", "random"])
+@pytest.mark.parametrize("matrix", ["{gallery: diffusion3d, size: 6}", "{gallery: elasticity3d, size: 4}", "A.mtx"])
+def test_a_problem_file_has_one_identity_on_any_ranks_and_partition(comm, shared_path, matrix, rhs):
+    def write_files():
+        mmwrite(shared_path / "A.mtx", WHOLE, symmetry="symmetric")
+        (shared_path / "problem.yaml").write_text(f"matrix: {matrix}\nrhs: {rhs}")
+
+    def identity(team, *overrides):
+        return build_system(load_problem(shared_path / "problem.yaml", overrides), team, keep_rows=False).identity
+
+    on_root(comm, write_files)
+    assert identity(Team.of(comm)) == identity(Team.of(comm), "partition=graph") == identity(Team.alone())
 
 
 def test_a_snapshot_comes_back_as_it_was_even_with_more_ranks_than_rows(comm, shared_path):
