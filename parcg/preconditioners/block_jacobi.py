@@ -3,12 +3,14 @@
 import numpy as np
 
 from parcg.compiled import kernel
+from parcg.compiled.simd import prefetch
 from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.linear_map import Poll
 from parcg.preconditioners.base import Preconditioner
-from parcg.preconditioners.stretches import polled, stretches
+from parcg.preconditioners.schedule import WINDOW, polled, schedule
 
 _LEAST_PIVOT = 1e-8  # of the diagonal entry
+_AHEAD = 384
 _FIRST_SHIFT = 1e-3
 _LARGEST_SHIFT = 1e10  # more than any definite matrix needs
 
@@ -25,7 +27,7 @@ class BlockJacobi(Preconditioner):
         self.ownership, team, size = A.ownership, A.ownership.team, A.ownership.local_size
         lower = A.storage.lower()
         lower.sort_indices()
-        pattern = lower.indptr.astype(np.uint32 if lower.nnz < 2**32 else np.uint64), lower.indices.astype(np.uint32)
+        pattern = lower.indptr.astype(np.int64), lower.indices.astype(np.uint32)
         scales, inverse_roots, factor = 1 / np.sqrt(A.diagonal), np.empty(size), np.empty(lower.nnz)
 
         def succeeds(shift: float) -> bool:
@@ -38,8 +40,8 @@ class BlockJacobi(Preconditioner):
                 break
             shift = max(2 * shift, _FIRST_SHIFT)
         factor *= np.repeat(-inverse_roots, np.diff(lower.indptr))
-        self._arguments = (*pattern, factor.astype(np.float32), scales * inverse_roots)
-        self._stretches = stretches(size, factor.nbytes, team)
+        ordered = schedule(*pattern, factor, np.float32, triangular=True)
+        self._arguments, self._stretches = (*ordered, (scales * inverse_roots)[ordered.rows]), ordered.stretches(team)
         self.shift, self._shifted_ranks = team.max(shift), team.sum(int(shift > 0))
 
     def describe(self) -> str:
@@ -81,24 +83,38 @@ def _factor(
 
 @kernel
 def _solve_lower(
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, scales: np.ndarray, b: np.ndarray, x: np.ndarray,
-    start: int, stop: int,
+    rows: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, scales: np.ndarray,
+    b: np.ndarray, x: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
-    for row in range(np.uint64(start), np.uint64(stop)):
-        total = scales[row] * b[row]
-        for entry in range(np.uint64(pointers[row]), np.uint64(pointers[row + np.uint64(1)])):
-            total += values[entry] * x[columns[entry]]
+    for step in range(start, stop):
+        row, entry = rows[np.uint64(step)], np.int64(pointers[np.uint64(step)])
+        last = np.int64(pointers[np.uint64(step + 1)])
+        _look_ahead(columns, values, entry + _AHEAD, x, step + WINDOW)
+        prefetch(b, step + WINDOW)
+        total = scales[np.uint64(step)] * b[row]
+        while entry < last:
+            total += values[np.uint64(entry)] * x[columns[np.uint64(entry)]]
+            entry += 1
         x[row] = total
 
 
 @kernel
 def _solve_upper(
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, scales: np.ndarray, x: np.ndarray,
-    start: int, stop: int,
+    rows: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, scales: np.ndarray,
+    x: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
-    for after in range(stop, start, -1):
-        row = np.uint64(after - 1)
-        own = x[row]
-        for entry in range(np.uint64(pointers[row]), np.uint64(pointers[np.uint64(after)])):
-            x[columns[entry]] += values[entry] * own
-        x[row] = scales[row] * own
+    for step in range(stop - 1, start - 1, -1):
+        row, first = rows[np.uint64(step)], np.int64(pointers[np.uint64(step)])
+        entry, own = np.int64(pointers[np.uint64(step + 1)]), x[row]
+        _look_ahead(columns, values, entry - _AHEAD, x, step - WINDOW)
+        while entry > first:
+            entry -= 1
+            x[columns[np.uint64(entry)]] += values[np.uint64(entry)] * own
+        x[row] = scales[np.uint64(step)] * own
+
+
+@kernel
+def _look_ahead(columns: np.ndarray, values: np.ndarray, entry: int, x: np.ndarray, row: int) -> None:
+    prefetch(columns, entry)
+    prefetch(values, entry)
+    prefetch(x, row)

@@ -55,11 +55,6 @@ class BlockRows(NamedTuple):
             return sparse.csr_array((self.values.ravel(), *pattern), shape=shape)
         return sparse.bsr_array((self.values, *pattern), shape=(shape[0] * height, shape[1] * width))
 
-    def packed(self, dtype: type, factor: float = 1.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Compact pointers, columns and flat values times `factor`, for the cycle."""
-        index = np.uint32 if len(self.columns) < 2**32 else np.int64
-        return self.pointers.astype(index), self.columns.copy(), padded(self.values, dtype, factor)
-
 
 def empty_rows(size: int, capacity: int, height: int, width: int) -> BlockRows:
     """Room for a kernel to fill. Only the pages that it writes take memory, and NumPy asks for large ones."""
@@ -68,13 +63,6 @@ def empty_rows(size: int, capacity: int, height: int, width: int) -> BlockRows:
 
 def trimmed(rows: BlockRows) -> BlockRows:
     return BlockRows(rows.pointers, rows.columns[: rows.pointers[-1]], rows.values[: rows.pointers[-1]])
-
-
-def padded(blocks: np.ndarray, dtype: type, factor: float = 1.0) -> np.ndarray:
-    """Flat, with the room past the end that `load_tile` reads."""
-    flat: np.ndarray = np.zeros(blocks.size + blocks.shape[2], dtype)
-    np.multiply(blocks.reshape(-1), factor, out=flat[: blocks.size], casting="same_kind")
-    return flat
 
 
 def transposed(rows: BlockRows, column_count: int) -> BlockRows:
@@ -181,7 +169,8 @@ def _multiply(
             return row
         for entry in range(np.uint64(pointers[row]), np.uint64(ends[row])):
             middle = np.int64(columns[entry])
-            for other in range(right_pointers[middle], right_pointers[middle + 1]):
+            other, last = right_pointers[middle], right_pointers[middle + 1]
+            while other < last:
                 column = right_columns[np.uint64(other)]
                 new_columns[np.uint64(count)] = column
                 count += seen_by[column] != row
@@ -193,6 +182,7 @@ def _multiply(
                         factor = spread(values[entry, r, c], width)
                         total += factor * load(right_values, (other * d + c) * w, width)
                     store(sums, at, total)
+                other += 1
         for slot in range(new_pointers[row], count):
             for r in range(h):
                 at = (np.int64(new_columns[np.uint64(slot)]) * h + r) * w

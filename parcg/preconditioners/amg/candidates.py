@@ -14,7 +14,7 @@ from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 from parcg.preconditioners.options import MOST_UNKNOWNS_A_NODE, AmgOptions
 
-_MOST_NULL_VECTORS = 6  # more are those of separate parts, which aggregates tell apart anyway
+_MOST_NULL_VECTORS = 6  # more would make the coarse levels too dense
 _DEPENDENT = 1e-7
 
 
@@ -53,9 +53,13 @@ def near_null_vectors(
         vectors = np.tile(np.eye(size), (len(rows) // size + 2, 1))[user.owned.start % size :][: len(rows)]
 
     vectors = numbering.to_working(vectors)
-    if nullspace is not None and nullspace.shape[1] <= _MOST_NULL_VECTORS:
-        vectors = _extended(vectors, nullspace, team)
-    return vectors, size
+    if nullspace is None:
+        return vectors, size
+    if size == 1 and options.near_nullspace is None and not team.any(np.any(np.count_nonzero(nullspace, axis=1) > 1)):
+        # Null vectors of separate parts need only one column between them, and no constant beside it.
+        merged = (nullspace / team.max(np.abs(nullspace).max(axis=0, initial=0.0))).sum(axis=1, keepdims=True)
+        return np.where(merged == 0, 1.0, merged), size
+    return _extended(vectors, nullspace, team) if nullspace.shape[1] <= _MOST_NULL_VECTORS else vectors, size
 
 
 def _checked_coordinates(values: Any, team: Team) -> tuple[np.ndarray, Ownership]:

@@ -3,6 +3,8 @@
 Only the lower triangle is stored, and a sweep reads it once: the forward sweep yields the residual on the way.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -20,13 +22,12 @@ from parcg.compiled.simd import (
 )
 from parcg.linalg.linear_map import Poll
 from parcg.linalg.storage.ghost_block import GhostBlock
-from parcg.preconditioners.amg.block_rows import padded
 from parcg.preconditioners.amg.channel import NodeChannel
 from parcg.preconditioners.amg.node_matrix import NodeMatrix
-from parcg.preconditioners.stretches import polled, stretches
+from parcg.preconditioners.schedule import WINDOW, polled, schedule
 
 _SAFE_WEIGHT = 1.7  # anything below 2 keeps the cycle positive definite
-_AHEAD = 512
+_AHEAD = 384
 
 
 class Smoother:
@@ -39,8 +40,11 @@ class Smoother:
         pull = np.bincount(rows, np.linalg.norm(scaled, axis=(1, 2)), A.size)
         kept = (1 - np.minimum(1.0, _SAFE_WEIGHT / (1 + pull))).astype(np.float32)
         inverses = np.einsum("nki,nkj->nij", A.roots, A.roots) * (1 - kept.astype(np.float64))[:, None, None]
-        self._arguments = (*A.lower.packed(dtype, -1.0), padded(inverses, np.float64), kept, A.lower.widths[0])
-        self._stretches = stretches(A.size, self._arguments[2].nbytes, A.team)
+        lower = schedule(*A.lower, dtype, triangular=True)
+        np.negative(lower.values, out=lower.values)
+        inverses = inverses.take(np.append(lower.rows, lower.rows[:1]), axis=0)  # `load_tile` reads past the end
+        self._arguments = (*lower, inverses, kept.take(lower.rows), A.lower.widths[0])
+        self._stretches = lower.stretches(A.team)
         self._outside = GhostBlock(-sparse.csr_array(A.outside.to_scipy(len(A.halo.ghosts))), dtype)
         self._channel = NodeChannel(A.halo, A.block_size)
 
@@ -63,47 +67,74 @@ class Smoother:
 
 @kernel
 def _forward(
-    pointers: np.ndarray, columns: np.ndarray, negated: np.ndarray, inverses: np.ndarray, kept: np.ndarray,
-    width: tuple, b: np.ndarray, x: np.ndarray, residual: np.ndarray, start: int, stop: int,
+    nodes: np.ndarray, pointers: np.ndarray, columns: np.ndarray, negated: np.ndarray, inverses: np.ndarray,
+    kept: np.ndarray, width: tuple, b: np.ndarray, x: np.ndarray, residual: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
-    size, area = len(width), len(width) ** 2
-    for node in range(start, stop):
-        blocks = range(np.int64(pointers[np.uint64(node)]), np.int64(pointers[np.uint64(node + 1)]))
-        terms = zero_tile(width)
-        for block in blocks:
-            if size > 1:
-                for line in range(0, area, 16):
-                    prefetch(negated, block * area + line + _AHEAD)
-            other = load(x, np.int64(columns[np.uint64(block)]) * size, width)
-            terms = add_scaled_columns(terms, load_tile(negated, block * area, width), other)
-        total = load(b, node * size, width) + row_sums(terms)
-        own = add_transposed_product(spread(-0.0, width), load_tile(inverses, node * area, width), total)
+    size = len(width)
+    for step in range(start, stop):
+        node = _next_node(nodes, step, WINDOW, size, b, x, residual)
+        first, last = np.int64(pointers[np.uint64(step)]), np.int64(pointers[np.uint64(step + 1)])
+        total = load(b, node * size, width) + _gather(columns, negated, width, first, last, _AHEAD, x)
+        own = add_transposed_product(spread(-0.0, width), load_tile(inverses, step * size * size, width), total)
         store(x, node * size, own)
-        store(residual, node * size, spread(kept[np.uint64(node)], width) * total)
-        for block in blocks:
-            at, tile = np.int64(columns[np.uint64(block)]) * size, load_tile(negated, block * area, width)
-            store(residual, at, add_transposed_product(load(residual, at, width), tile, own))
+        store(residual, node * size, spread(kept[np.uint64(step)], width) * total)
+        _scatter(columns, negated, width, first, last, own, residual)
 
 
 @kernel
 def _backward(
-    pointers: np.ndarray, columns: np.ndarray, negated: np.ndarray, inverses: np.ndarray, kept: np.ndarray,
-    width: tuple, b: np.ndarray, x: np.ndarray, from_above: np.ndarray, start: int, stop: int,
+    nodes: np.ndarray, pointers: np.ndarray, columns: np.ndarray, negated: np.ndarray, inverses: np.ndarray,
+    kept: np.ndarray, width: tuple, b: np.ndarray, x: np.ndarray, from_above: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
-    size, area = len(width), len(width) ** 2
-    for node in range(stop - 1, start - 1, -1):
-        blocks = range(np.int64(pointers[np.uint64(node)]), np.int64(pointers[np.uint64(node + 1)]))
-        terms = zero_tile(width)
-        for block in blocks:
-            if size > 1:
-                for line in range(0, area, 16):
-                    prefetch(negated, block * area + line - 2 * _AHEAD)
-            other = load(x, np.int64(columns[np.uint64(block)]) * size, width)
-            terms = add_scaled_columns(terms, load_tile(negated, block * area, width), other)
-        total = load(b, node * size, width) + row_sums(terms) + load(from_above, node * size, width)
-        own = spread(kept[np.uint64(node)], width) * load(x, node * size, width)
-        own = add_transposed_product(own, load_tile(inverses, node * area, width), total)
+    size = len(width)
+    for step in range(stop - 1, start - 1, -1):
+        node = _next_node(nodes, step, -WINDOW, size, b, x, from_above)
+        first, last = np.int64(pointers[np.uint64(step)]), np.int64(pointers[np.uint64(step + 1)])
+        total = load(b, node * size, width) + _gather(columns, negated, width, first, last, -2 * _AHEAD, x)
+        total += load(from_above, node * size, width)
+        own = spread(kept[np.uint64(step)], width) * load(x, node * size, width)
+        own = add_transposed_product(own, load_tile(inverses, step * size * size, width), total)
         store(x, node * size, own)
-        for block in blocks:
-            at, tile = np.int64(columns[np.uint64(block)]) * size, load_tile(negated, block * area, width)
-            store(from_above, at, add_transposed_product(load(from_above, at, width), tile, own))
+        _scatter(columns, negated, width, first, last, own, from_above)
+
+
+@kernel
+def _next_node(nodes: np.ndarray, step: int, ahead: int, size: int, b: np.ndarray, x: np.ndarray, y: np.ndarray) -> Any:
+    """Also fetches the vectors' next window, since the processor cannot foresee the order within one."""
+    if size > 1 or step & 7 == 0:
+        at = (step + ahead) * size
+        prefetch(b, at)
+        prefetch(x, at)
+        prefetch(y, at)
+    return np.int64(nodes[np.uint64(step)])
+
+
+@kernel
+def _gather(
+    columns: np.ndarray, values: np.ndarray, width: tuple, block: int, last: int, ahead: int, x: np.ndarray
+) -> Any:
+    """A row of blocks times x. Rows are short, and the compiler would unroll a `for` at a loss."""
+    size, area = len(width), len(width) * len(width)
+    prefetch(columns, block + ahead)
+    prefetch(values, block * area + ahead)
+    terms = zero_tile(width)
+    while block < last:
+        if size > 1:
+            for line in range(0, area, 16):
+                prefetch(values, block * area + line + ahead)
+        other = load(x, np.int64(columns[np.uint64(block)]) * size, width)
+        terms = add_scaled_columns(terms, load_tile(values, block * area, width), other)
+        block += 1
+    return row_sums(terms)
+
+
+@kernel
+def _scatter(
+    columns: np.ndarray, values: np.ndarray, width: tuple, block: int, last: int, own: Any, y: np.ndarray
+) -> None:
+    """Adds the row's transpose times `own` to y."""
+    size = len(width)
+    while block < last:
+        at, tile = np.int64(columns[np.uint64(block)]) * size, load_tile(values, block * size * size, width)
+        store(y, at, add_transposed_product(load(y, at, width), tile, own))
+        block += 1

@@ -3,12 +3,15 @@
 import numpy as np
 
 from parcg.compiled import kernel
-from parcg.compiled.simd import lane_sum, load, spread, store, zeros
+from parcg.compiled.simd import lane_sum, load, prefetch, spread, store, zeros
 from parcg.linalg.arrays import work_vectors
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
 from parcg.preconditioners.amg.channel import NodeChannel
 from parcg.preconditioners.amg.prolongation import Prolongation
+from parcg.preconditioners.schedule import WINDOW, schedule
+
+_AHEAD = 384
 
 
 class Transfer:
@@ -20,7 +23,7 @@ class Transfer:
         ghosts = np.sort(P.coarse_nodes[foreign])
         places[foreign] = coarse.local_size + np.searchsorted(ghosts, P.coarse_nodes[foreign])
         rows = P.rows._replace(columns=places.astype(np.uint32)[P.rows.columns])
-        self._arguments = (*rows.packed(dtype), *rows.widths)
+        self._arguments = (*schedule(*rows, dtype, triangular=False), *rows.widths)
         self._channel = NodeChannel(Halo(coarse, ghosts), width)
 
         owned = coarse.local_size * width
@@ -44,30 +47,50 @@ class Transfer:
 
 @kernel
 def _restrict(
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, height: tuple, width: tuple,
+    nodes: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, height: tuple, width: tuple,
     fine: np.ndarray, coarse: np.ndarray,
 ) -> None:  # fmt: skip
     h, w = len(height), len(width)
-    for node in range(len(pointers) - 1):
-        for block in range(np.int64(pointers[node]), np.int64(pointers[node + 1])):
+    block = 0
+    for step in range(len(nodes)):
+        node = np.int64(nodes[step])
+        prefetch(fine, (step + WINDOW) * h)
+        last = np.int64(pointers[step + 1])
+        _look_ahead(columns, values, block, last, h * w)
+        while block < last:
             at = np.int64(columns[np.uint64(block)]) * w
             total = load(coarse, at, width)
             for r in range(h):
                 total += spread(fine[np.uint64(node * h + r)], width) * load(values, (block * h + r) * w, width)
             store(coarse, at, total)
+            block += 1
         store(fine, node * h, zeros(height))
 
 
 @kernel
 def _prolong(
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, height: tuple, width: tuple,
+    nodes: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, height: tuple, width: tuple,
     coarse: np.ndarray, fine: np.ndarray,
 ) -> None:  # fmt: skip
     h, w = len(height), len(width)
-    for node in range(len(pointers) - 1):
+    for step in range(len(nodes)):
+        node = np.int64(nodes[step])
+        prefetch(fine, (step + WINDOW) * h)
+        first, last = np.int64(pointers[step]), np.int64(pointers[step + 1])
+        _look_ahead(columns, values, first, last, h * w)
         for r in range(h):
-            total = zeros(width)
-            for block in range(np.int64(pointers[node]), np.int64(pointers[node + 1])):
+            total, block = zeros(width), first
+            while block < last:
                 at = np.int64(columns[np.uint64(block)]) * w
                 total += load(values, (block * h + r) * w, width) * load(coarse, at, width)
+                block += 1
             fine[np.uint64(node * h + r)] += lane_sum(total)
+
+
+@kernel
+def _look_ahead(columns: np.ndarray, values: np.ndarray, first: int, last: int, area: int) -> None:
+    prefetch(columns, first + _AHEAD)
+    prefetch(values, first * area + _AHEAD)
+    if area > 1:
+        for line in range(first * area + 16, last * area, 16):
+            prefetch(values, line + _AHEAD)
