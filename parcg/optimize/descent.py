@@ -46,5 +46,5 @@ class SteepestDescent:
     def _guess(self, here: Sample, slope: float) -> float:
         """Between the last step and the one that would gain as much as it did."""
         guess = here.step * (self.slope / slope) ** 0.5
-        # A search that can only shorten the step must be offered a longer one.
-        return 2 * guess if self.options.line_search == "backtracking" else guess
+        # A search that can only halve the step must be offered a longer one. Twice as long would lock on to one value.
+        return 3 * guess if self.options.line_search == "backtracking" else guess

@@ -127,8 +127,9 @@ class Driver:
     def _diagnose(self, search: Search) -> Cause:
         if self.series["gradient_norm"][-1] < _ROUNDING_LEVEL * self.series["gradient_norm"][0]:
             return Cause.ROUNDING
-        if not search.bounded:
-            return Cause.UNBOUNDED if search.lowest is not search.start else Cause.MISMATCH
+        has_plunged = self.series["fun"][-1] < -1e100 * max(abs(self.series["fun"][0]), 1.0)
+        if has_plunged or (not search.bounded and search.lowest is not search.start):
+            return Cause.UNBOUNDED
         return Cause.EDGE if search.met_non_finite else Cause.MISMATCH
 
     def _noise(self) -> float:

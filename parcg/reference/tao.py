@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 Function = Callable[[np.ndarray], tuple[Any, Any]]
 
 _PREFIX = "parcg_minimize_"
+# petsc4py runs TAO's own tests before ours.
+_NO_OWN_TESTS = {"tao_gatol": 0, "tao_grtol": 0, "tao_gttol": 0, "tao_max_funcs": 2**31 - 1, "tao_max_it": 2**31 - 1}
 _ROUNDING = 1e-10  # of f, relative to f
 
 
@@ -57,11 +59,12 @@ def tao_minimize(
     reasons, history, evaluations = PETSc.TAO.Reason, [], 0
     team.barrier()
     began, x = perf_counter(), _vector(team, x0)
-    gradient, near = x.duplicate(), gtol * math.sqrt(x.getSize())
+    gradient = latest = x.duplicate()  # bncg evaluates into another vector, and copies it only after the test
+    near = gtol * math.sqrt(x.getSize())
 
     def evaluate(_: Any, point: Any, out: Any) -> float:
-        nonlocal evaluations
-        evaluations += 1
+        nonlocal evaluations, latest
+        evaluations, latest = evaluations + 1, out
         share, part = fun(point.getArray(readonly=True))
         out.setArray(np.ravel(getattr(part, "local", part)))
         return team.sum(float(np.sum(share)))
@@ -69,7 +72,7 @@ def tao_minimize(
     def test(tao: Any) -> None:
         # TAO has the 2-norm already. It is spared the largest entry until that could be small enough.
         iteration, _, length = tao.getSolutionStatus()[:3]
-        largest = gradient.norm(PETSc.NormType.INFINITY) if keep_history or length <= near else math.inf
+        largest = latest.norm(PETSc.NormType.INFINITY) if keep_history or length <= near else math.inf
         if keep_history:
             history.append(largest)
         if not math.isfinite(length):
@@ -80,7 +83,7 @@ def tao_minimize(
             tao.setConvergedReason(reasons.DIVERGED_MAXITS)
 
     tao, database = PETSc.TAO().create(team.comm), PETSc.Options(_PREFIX)
-    settings = {"tao_type": method, "tao_max_funcs": 2**31 - 1, "tao_max_it": 2**31 - 1} | dict(options or {})
+    settings = {"tao_type": method} | _NO_OWN_TESTS | dict(options or {})
     for name, value in settings.items():
         database[name] = value
     tao.setOptionsPrefix(_PREFIX)
@@ -112,8 +115,10 @@ def validate_minimum(
     from petsc4py import PETSc
 
     def measure(point: np.ndarray) -> tuple[float, float, Any]:
+        point = point.view()
+        point.flags.writeable = False
         with np.errstate(all="ignore"):
-            share, part = fun(point.copy())
+            share, part = fun(point)
         gradient = _vector(team, np.ravel(getattr(part, "local", part)))
         largest = gradient.norm(PETSc.NormType.INFINITY) if not math.isnan(gradient.norm()) else math.nan
         return team.sum(float(np.sum(share))), largest, gradient
