@@ -19,6 +19,8 @@ from parcg.linalg.matrix import Matrix, build_matrix
 from parcg.parallel.team import Team
 from parcg.reference.availability import petsc_problem
 
+_LEAST_WATCH = 0.1  # seconds; some systems count processor time in ticks of 10 ms
+
 
 @dataclass
 class _Solve:
@@ -60,7 +62,8 @@ class Bench:
             self._team.barrier()
             solves.append(solve(method))
         # MPI spins while it waits, so a rank that has a core to itself runs all the time.
-        share, last = self._team.min((process_time() - began_running) / (perf_counter() - began)), solves[-1]
+        elapsed, last = self._team.min(perf_counter() - began), solves[-1]
+        share = self._team.min(process_time() - began_running) / elapsed if elapsed > _LEAST_WATCH else None
         measurement = Measurement(
             last.method, self._system.A.shape[0], self._nonzeros, last.iterations,
             last.relative_residual if math.isfinite(last.relative_residual) else None,

@@ -68,7 +68,7 @@ class Measurement(msgspec.Struct):
     counted_halos: list[Halo]  # what this matrix's halo would be on more ranks
     machine: Machine
     versions: dict[str, str]
-    processor_share: float = 1.0  # of the time that the least lucky rank was running
+    processor_share: float | None = None  # of the time that the least lucky rank was running
 
     @property
     def seconds(self) -> float:

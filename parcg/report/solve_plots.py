@@ -28,6 +28,8 @@ _STEPS = {
     "read": "read or build", "compile": "load kernels", "setup": "set up", "solve": "solve", "write": "write",
     "validate": "validate",
 }  # fmt: skip
+_BOUND = r"$2\left(\frac{\sqrt{\kappa}-1}{\sqrt{\kappa}+1}\right)^i$"
+_SOLVE_PHASES = {"objective": PURPLE} | PHASE_COLOURS
 
 
 def draw(outcome: Outcome, histories: Sequence[History]) -> Plots:
@@ -67,16 +69,18 @@ def _error(outcome: Outcome, history: History) -> Figure | None:
     errors, estimates = (positive(history.get(name, [math.nan])) for name in ("error", "error_estimate"))
     if np.isnan(errors).all() and np.isnan(estimates).all():
         return None
-    figure, axes = _iteration_axes("Relative size")
+    figure, axes = _iteration_axes("Relative residual, and $A$-norm error")
     _curve(axes, history, "relative_residual", color=BLUE, linewidth=1, label="residual")
     # The true error is only sampled, and a line between the samples would be made up.
     size = 4.5 if np.isfinite(errors).sum() < 30 else 2.5
-    _curve(axes, history, "error", color=RED, linestyle="", marker="o", markersize=size, label="error, $A$-norm")
-    _curve(axes, history, "error_estimate", color="black", linewidth=1.1, linestyle=(0, (3, 2)), label="its estimate")
+    _curve(axes, history, "error", color=RED, linestyle="", marker="o", markersize=size, label="true error")
+    _curve(
+        axes, history, "error_estimate", color="black", linewidth=1.1, linestyle=(0, (3, 2)), label="estimated error"
+    )
     if kappa := outcome.first_column.condition_number:
         steps = np.array(history["iteration"])
         start = next((value for value in (errors[0], estimates[0]) if value > 0), 1.0)
-        label = rf"bound $2\left(\frac{{\sqrt{{\kappa}}-1}}{{\sqrt{{\kappa}}+1}}\right)^i$, $\kappa\approx$ {kappa:.3g}"
+        label = rf"error bound {_BOUND}, $\kappa\approx$ {kappa:.3g}"
         axes.plot(steps, positive(start * error_bound(kappa, steps)), color=GREEN, linestyle="-.", label=label)
     return _finished(figure, axes)
 
@@ -106,15 +110,13 @@ def _phases(outcome: Outcome) -> Figure | None:
     if not steps:
         return None
     figure, axes = new_figure(width=9.4, height=0.95 + 0.3 * len(steps))
-    parts = {name: [seconds.get(name, 0.0) * (step == "solve") for step in steps] for name in PHASE_COLOURS}
-    is_split = any(map(any, parts.values()))
-    rest = [0.0 if is_split and step == "solve" else value for step, value in steps.items()]
-    stacked_bars(axes, list(steps), dict(parts), PHASE_COLOURS)
-    axes.barh(range(len(steps)), rest, 0.66, color="#b6bcc6")
+    parts = {name: [seconds.get(name, 0.0) * (step == "solve") for step in steps] for name in _SOLVE_PHASES}
+    axes.barh(range(len(steps)), list(steps.values()), 0.66, color="#b6bcc6")
+    stacked_bars(axes, list(steps), dict(parts), _SOLVE_PHASES)
     for row, value in enumerate(steps.values()):
         axes.annotate(f"{value:.3g} s", (value, row), (4, 0), textcoords="offset points", va="center", fontsize=8)
     axes.set(xlabel="Seconds", xlim=(0, 1.08 * max(steps.values()) or 1))
-    if is_split:
+    if any(map(any, parts.values())):
         figure.legend(loc="outside upper right", ncols=5)
     return figure
 

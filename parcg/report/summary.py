@@ -63,8 +63,9 @@ class Curve(msgspec.Struct):
     fitted_runs: int
     overhead: float
     per_nonzero: float
-    per_nonzero_and_sharer: float
+    sharing: float
     messaging: float
+    cache: float
     seconds: list[float]
 
 

@@ -1,7 +1,7 @@
 """The seconds of one iteration: local work, fitted to measured runs, and whatever communication it cannot hide.
 
-work      = overhead + nonzeros a rank × (per_nonzero + per_nonzero_and_sharer × other ranks on the node)
-            + messaging, on more than one rank
+work      = overhead + messaging (on more than one rank) + load × cost
+cost      = per_nonzero + sharing × other ranks on the node + cache × √(load / 10⁶)      load: the nonzeros of a rank
 halo      = neighbours × latency + bytes received / bandwidth          hidden behind the product
 reduction = ⌈log₂ ranks⌉ × latency           hidden, if pipelined, behind the product and the preconditioner
 """
@@ -63,7 +63,9 @@ class Case:
 
     def work_terms(self) -> np.ndarray:
         load = self.nonzeros / self.halo.ranks
-        return np.array([1.0, load, load * (self.ranks_per_node - 1), self.halo.ranks > 1])
+        return np.array(
+            [1.0, load, load * (self.ranks_per_node - 1), self.halo.ranks > 1, load * math.sqrt(load / 1e6)]
+        )
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class CostModel:
     pattern: Pattern
     product_share: float  # of the local work
     overlap_share: float  # the product's and the preconditioner's
-    constants: Sequence[float] = ()  # overhead, per_nonzero, per_nonzero_and_sharer, messaging
+    constants: Sequence[float] = ()  # overhead, per_nonzero, sharing, messaging, cache
     is_determined: bool = True  # False if the runs could not tell the overhead from the other constants
 
     def seconds(self, case: Case) -> float:
@@ -105,11 +107,11 @@ def fit(runs: Sequence[Run], bandwidth: float) -> CostModel:
     targets = np.array([shape.work_behind(time, case) for time, case in zip(times, cases, strict=True)]) / times
     scales = np.linalg.norm(terms, axis=0)
     used: list[int] = []
-    for term in (1, 0, 2, 3):  # most needed first; one that these runs cannot tell from the earlier ones stays 0
+    for term in (1, 0, 2, 3, 4):  # most needed first; one that these runs cannot tell from the earlier ones stays 0
         trial = [*used, term]
         if scales[term] and np.linalg.matrix_rank(terms[:, trial] / scales[trial], tol=0.02) == len(trial):
             used = trial
-    constants = np.zeros(4)
+    constants = np.zeros(len(scales))
     constants[used] = nnls(terms[:, used] / scales[used], np.maximum(targets, 0.01))[0] / scales[used]
     return CostModel(shape.pattern, *shares, constants.tolist(), 0 in used and (2 in used or not scales[2]))
 

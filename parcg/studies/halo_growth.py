@@ -26,8 +26,9 @@ class HaloGrowth:
         halo = self._known[max(self._known)] if self._is_counted else nearest.halo
         exponent = _SURFACE_OF_A_CUBE if self._fitted_exponent is None else self._fitted_exponent
         growth = (self._extent(rows, ranks) / self._extent(nearest.rows, halo.ranks)) ** exponent
-        ghosts = min(halo.ghosts * growth, (nonzeros - rows) / ranks, rows - rows / ranks)
-        return Halo(ranks, max(0, round(ghosts)), min(halo.neighbours, ranks - 1))
+        sides = 2 if halo.ranks == 2 else 1  # of two ranks, neither lies between others
+        ghosts = min(sides * halo.ghosts * growth, (nonzeros - rows) / ranks, rows - rows / ranks)
+        return Halo(ranks, max(0, round(ghosts)), min(sides * halo.neighbours, ranks - 1))
 
     def describe(self) -> str:
         if self._is_counted:
@@ -40,7 +41,8 @@ class HaloGrowth:
             power = f"{self._fitted_exponent:.2f} (fitted)"
         return (
             f"The halo measured on {self._largest.ranks} ranks is scaled by the rows "
-            f"{'of a rank' if self._graph else 'of the matrix'} to the power {power}, with as many neighbours."
+            f"{'of a rank' if self._graph else 'of the matrix'} to the power {power}, with "
+            f"{'twice ' * (self._largest.ranks == 2)}as many neighbours."
         )
 
     def _extent(self, rows: float, ranks: int) -> float:

@@ -10,6 +10,7 @@ from parcg.studies.cost_model import PATTERNS, Case, CostModel, Run, fit
 from parcg.studies.halo_growth import HaloGrowth
 
 _LATENCY_FACTORS = (1, 0.1, 10)  # the setting first; the others show how much hangs on it
+_TOLERABLE_ERROR = 0.3
 _LEAST_GROUPS = 3  # with one held out, two remain to show a trend
 
 
@@ -92,11 +93,15 @@ def _verdict(payoffs: Sequence[Payoff], counts: Sequence[int], checks: Sequence[
     end = f"on {counts[-1]:,} ranks it runs at {payoff.ratios[-1]:.2f} times classic CG's speed."
     if payoff.from_ranks is None:
         otherwise = f" At {1e6 * slower.latency:g} µs it pays {_where(slower, counts)}." if slower.from_ranks else ""
-        return f"{start} has no lasting lead; {end}{otherwise}"
-    verdict = f"{start} pays {_where(payoff, counts)}; {end}"
-    if not checks:
+        verdict = f"{start} has no lasting lead; {end}{otherwise}"
+    else:
+        verdict = f"{start} pays {_where(payoff, counts)}; {end}"
+    error = median(abs(check.error) for check in checks) if checks else None
+    if error is not None and error > _TOLERABLE_ERROR:
+        return f"{verdict} Do not rely on this: the model's median error is {error:.0%}."
+    if error is None or payoff.from_ranks is None:
         return verdict
-    clear = _above_from(1 + median(abs(check.error) for check in checks), payoff.ratios, counts)
+    clear = _above_from(1 + error, payoff.ratios, counts)
     if clear is None:
         return f"{verdict} That lead is within the model's median error."
     if clear == payoff.from_ranks:

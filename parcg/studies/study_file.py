@@ -1,5 +1,6 @@
 """The keys of a study file, and the problem that each of its runs solves."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -60,7 +61,7 @@ class Study:
     def problem_for(self, ranks: int, size: float) -> Settings:
         """A weak study's problem file gives the size for its fewest ranks."""
         if size == STAND_IN:
-            tiny = Poisson2d(size=1).scaled(_STAND_IN_ROWS * ranks)
+            tiny = Poisson2d(size=math.isqrt(_STAND_IN_ROWS * ranks))
             return Settings(matrix=tiny, solver=SolverSettings(preconditioner=self.problem.solver.preconditioner))
         growth = ranks / self.settings.ranks[0] if self.settings.kind == "weak" else 1
         if not isinstance(self.problem.matrix, MatrixOptions) or growth * size == 1:

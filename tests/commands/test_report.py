@@ -57,7 +57,7 @@ def edit(results, **changes):
 
 def curves(results, name):
     figure = solve_plots.draw(read_stored(results / "result.json", Outcome), read_history(results))[name]
-    return {line.get_label().split()[0].strip(","): line.get_xydata() for line in figure.axes[0].lines}
+    return {line.get_label().split()[0]: line.get_xydata() for line in figure.axes[0].lines}
 
 
 def test_the_page_is_self_contained_and_user_text_stays_text(results):
@@ -76,11 +76,11 @@ def test_the_error_plot_against_the_known_spectrum(solved):
     lines = curves(solved, "error")
     # b excites only the modes that are odd in both directions, the highest of which is the 29th.
     root = np.sin(29 * np.pi / 62) / np.sin(np.pi / 62)
-    steps, bound = lines["bound"].T
+    steps, bound = lines["error"].T
     assert bound == pytest.approx(2 * ((root - 1) / (root + 1)) ** steps, rel=0.02)
-    sampled, errors = lines["error"].T
+    sampled, errors = lines["true"].T
     assert (errors <= bound[sampled.astype(int)]).all()
-    assert lines["its"][sampled.astype(int), 1][:-5] == pytest.approx(errors[:-5], rel=0.2)
+    assert lines["estimated"][sampled.astype(int), 1][:-5] == pytest.approx(errors[:-5], rel=0.2)
 
 
 def test_petsc_is_drawn_on_the_same_scale(solved):

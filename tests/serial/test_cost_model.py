@@ -44,7 +44,7 @@ def projected(runs, latency=5e-6, weak=False):
 @pytest.mark.parametrize("method", PER_NONZERO)
 def test_the_fit_recovers_the_constants(method):
     model = fit([run for run in grid() if run.method == method], bandwidth=1e12)
-    assert model.constants == pytest.approx([20e-6, PER_NONZERO[method], 0.1 * PER_NONZERO[method], 8e-6], rel=1e-6)
+    assert model.constants == pytest.approx([20e-6, PER_NONZERO[method], 0.1 * PER_NONZERO[method], 8e-6, 0], abs=1e-15)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_the_fit_recovers_the_constants(method):
     ],
 )
 def test_an_iteration_worked_by_hand(method, latency, ghosts, microseconds):
-    model = CostModel(PATTERNS[method], product_share=0.5, overlap_share=0.6, constants=(100e-6, 0, 0, 0))
+    model = CostModel(PATTERNS[method], product_share=0.5, overlap_share=0.6, constants=(100e-6, 0, 0, 0, 0))
     case = Case(1e6, Halo(1024, ghosts, 2), 1, latency, bandwidth=1e9)
     assert model.seconds(case) == pytest.approx(1e-6 * microseconds)
     assert model.work_behind(1e-6 * microseconds, case) == pytest.approx(100e-6)
@@ -72,6 +72,20 @@ def test_pipelining_pays_sooner_on_a_slower_network():
     setting, faster, slower = (payoff.from_ranks for payoff in projection.payoffs)
     assert (slower, setting, faster) == (8, 64, 512)
     assert projection.verdict.startswith("Projection") and "from 64 ranks" in projection.verdict
+
+
+def test_the_fit_follows_a_problem_out_of_the_cache():
+    runs = [
+        made_up("classic", 1, size, slowdown=slow) for size, slow in ((1, 2), (1 / 8, 1.3), (1 / 64, 1.1), (1 / 512, 1))
+    ]
+    model = fit(runs, bandwidth=1e12)
+    measured = [run.measured.iteration_seconds for run in runs]
+    assert [model.seconds(Case.of(run, 1e12)) for run in runs] == pytest.approx(measured, rel=0.05)
+
+
+def test_a_model_that_misses_says_so():
+    erratic = [made_up(run.method, run.ranks, run.size, slowdown=5 if run.size == 1 / 8 else 1) for run in grid()]
+    assert "Do not rely" in projected(erratic).verdict and "Do not rely" not in projected(grid()).verdict
 
 
 def test_the_latency_setting_does_not_bend_the_fit():
