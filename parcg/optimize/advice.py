@@ -52,7 +52,8 @@ class Cause(Enum):
         return self.value[0]
 
     def explain(self, iterations: int, evaluations: int, fun: float, largest: float, gtol: float) -> str:
-        return self.value[1].format(
+        template: str = self.value[1]
+        return template.format(
             after=f"after {iterations} iteration{'s' * (iterations != 1)} and {evaluations} "
             f"evaluation{'s' * (evaluations != 1)}",
             reached=f"the largest gradient entry is {largest:.2e}, against a tolerance of {gtol:.2e}",

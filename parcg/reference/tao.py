@@ -66,7 +66,7 @@ def tao_minimize(
         nonlocal evaluations, latest
         evaluations, latest = evaluations + 1, out
         share, part = fun(point.getArray(readonly=True))
-        out.setArray(np.ravel(getattr(part, "local", part)))
+        out.setArray(_flat(part))
         return team.sum(float(np.sum(share)))
 
     def test(tao: Any) -> None:
@@ -119,7 +119,7 @@ def validate_minimum(
         point.flags.writeable = False
         with np.errstate(all="ignore"):
             share, part = fun(point)
-        gradient = _vector(team, np.ravel(getattr(part, "local", part)))
+        gradient = _vector(team, _flat(part))
         largest = gradient.norm(PETSc.NormType.INFINITY) if not math.isnan(gradient.norm()) else math.nan
         return team.sum(float(np.sum(share))), largest, gradient
 
@@ -157,6 +157,10 @@ def validate_minimum(
             f"point, with f = {their_f:.12g}. A function that is not convex may have several."
         )
     return verdict
+
+
+def _flat(part: Any) -> np.ndarray:
+    return np.ravel(part.local if hasattr(part, "local") else part)
 
 
 def _vector(team: Team, values: np.ndarray) -> Any:
