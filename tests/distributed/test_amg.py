@@ -120,6 +120,14 @@ def test_levels_shrink_onto_fewer_ranks_and_print(comm):
     assert len(set(comm.allgather(str(solver)))) == 1
 
 
+def test_rows_scattered_over_the_ranks_do_not_fill_the_levels_in(comm):
+    order = np.random.default_rng(0).permutation(16**3)
+    A = distribute(laplacian(16, 16, 16)[order][:, order], comm)
+    solver = parcg.Solver(A, preconditioner="amg")
+    assert solver._preconditioner.operator_complexity < 6
+    assert solver.solve(np.ones(len(A.owned))).iterations <= 20
+
+
 def test_anisotropy(comm):
     assert iterations(build_model(Anisotropic2d(size=70, epsilon=1e-4), Team.alone()).rows, comm) <= 20
 

@@ -14,7 +14,7 @@ from parcg.preconditioners.amg.strength import strong_couplings
 DIRECT_ROWS = 250  # a level this small is solved directly
 _ROWS_A_RANK = 1000  # with fewer, a rank's messages cost more than its work
 _MOST_LEVELS = 30
-_SLOW = 0.6  # coarse nodes for each fine one, above which the rank boundaries are in the way
+_SLOW = 0.5  # coarse nodes for each fine one, above which the rank boundaries are in the way
 
 
 def coarsen(
@@ -30,9 +30,10 @@ def coarsen(
         aggregates = Ownership.from_local_size(A.team, count)
         if aggregates.global_size == 0:
             break
-        P, candidates = smooth_prolongation(A, candidates, strong, membership, aggregates)
         if aggregates.global_size > _SLOW * A.nodes.global_size:
             stride *= 2
+            strong[:] = False  # keeps each row of P to one aggregate; with such small ones the next level would fill in
+        P, candidates = smooth_prolongation(A, candidates, strong, membership, aggregates)
         rows = aggregates.global_size * candidates.shape[2]
         while stride < A.team.size and rows * stride < _ROWS_A_RANK * A.team.size:
             stride *= 2
