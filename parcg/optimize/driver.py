@@ -22,7 +22,7 @@ from parcg.solvers.supervision import STOP, Snapshot, Supervisor
 
 _NOISE = 1e-12  # of f, relative to f
 _NOISE_ONCE_SEEN = 1e-9  # the same after a failed search, when f may be the difference of larger terms
-_FAILURES = 4  # searches in a row
+_FAILURES = 4  # failed searches with no gain by a sound one in between
 _FIRST_MOVE = 0.1  # of the largest entry of x, or of 1
 _SAFE_GRADIENTS = (1e-60, 1e60)
 _ROUNDING_LEVEL = 1e-11  # of the first gradient
@@ -99,6 +99,7 @@ class Driver:
 
     def _iterate(self) -> Cause | None:
         method, progress, here, options = self._method, self._progress, self.here, self._options
+        was_last_resort = progress.afresh and progress.is_noisy
         step = method.restart(here, progress.reach / here.largest) if progress.afresh else method.proceed(here)
         if not method.slope < 0:
             return Cause.UPHILL
@@ -114,10 +115,12 @@ class Driver:
             self.here = arrival
             progress.iteration += 1
             self._record()
-        progress.afresh, progress.failures = not found, 0 if found else progress.failures + 1
+        progress.afresh, progress.failures = not found, progress.failures + (not found)
+        if found and progress.gained_at == progress.iteration:
+            progress.failures = 0
         if found or self.here.largest <= search.gtol:
             return None
-        if progress.failures >= _FAILURES or (arrival is None and progress.failures > 1) or not search.bounded:
+        if progress.failures >= _FAILURES or (arrival is None and was_last_resort) or not search.bounded:
             return self._diagnose(search)
         progress.is_noisy = True
         if arrival is None:

@@ -73,7 +73,7 @@ class Search:
         """Halve the step until f has fallen enough."""
         while self.samples < _MOST_SAMPLES:
             here = self._sample(step)
-            if self._falls(here) or (self._is_level(here) and self._is_flat(here, 0.9)):
+            if self._is_flat(here, 0.9) if self._is_level(here) else self._falls(here):
                 return True
             # A step too short to change f or its slope shows nothing.
             self.bounded = self.bounded or not (self._is_level(here) and here.slope < 0)
@@ -83,7 +83,9 @@ class Search:
 
     def settle(self, found: bool) -> Sample | None:
         """Make the latest sample the point to move to: never one above another that was seen. None means stay."""
-        if not found and self.lowest is self.start:
+        # A point that only rounding makes the lowest may be far from a minimum that the gradient has already found.
+        is_luck = self._is_level(self.lowest) and self.lowest.largest > self.start.largest
+        if not found and (self.lowest is self.start or is_luck):
             return None
         if not found or self.lowest.fun < self.latest.fun - self.noise:
             self._return_to(self.lowest)

@@ -212,10 +212,9 @@ def test_a_solver_lends_its_preconditioner(comm):
     whole = sparse.csr_array(SCALES**4 @ H @ SCALES**4)
     A = distribute(whole, comm, partition="graph")
     problem = quadratic(A, part(A, B))
-    plain, helped = (
-        parcg.minimize(problem.fun, A.vector(), gtol=1e-9, preconditioner=M) for M in (None, parcg.Solver(A, "classic"))
-    )
-    assert helped.converged and helped.preconditioner == "jacobi" and helped.iterations < plain.iterations / 2
+    helped = parcg.minimize(problem.fun, A.vector(), gtol=1e-9, preconditioner=parcg.Solver(A, "classic"))
+    assert helped.converged and helped.preconditioner == "jacobi"
+    assert not parcg.minimize(problem.fun, A.vector(), gtol=1e-9, max_iterations=2 * helped.iterations).converged
     assert everywhere(helped.x, comm) == pytest.approx(np.linalg.solve(whole.toarray(), B), abs=1e-7)
 
 

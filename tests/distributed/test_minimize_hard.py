@@ -130,12 +130,12 @@ def test_no_minimum(comm, options):
         assert np.isfinite(result.fun)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_a_tolerance_below_rounding(comm, method):
+@pytest.mark.parametrize("options", [{"method": method} for method in METHODS] + [{"line_search": "backtracking"}])
+def test_a_tolerance_below_rounding(comm, options):
     weights = np.sqrt(np.arange(1.0, 31))
     result = minimize_whole(
         lambda x: (np.exp(weights * x) - 7.1 * x, weights * np.exp(weights * x) - 7.1),
-        np.zeros(30), comm, gtol=1e-30, method=method,
+        np.zeros(30), comm, gtol=1e-30, **options,
     )  # fmt: skip
     assert result.status == "stagnated" and "attainable" in result.message
     assert result.gradient_norm < 1e-12 and result.iterations < 1500
