@@ -13,6 +13,7 @@ from typing import Any
 
 import numba
 from llvmlite.binding import get_host_cpu_name
+from numba.core.compiler_lock import global_compiler_lock
 
 
 @functools.cache
@@ -54,7 +55,8 @@ def attach(dispatcher: Any) -> Any:
         ready = path / f"{function.__name__}.{_digest(repr(signature).encode())}.ready"
         if ready.exists():
             return compile_or_load(signature)
-        with _locked(path / f"{function.__name__}.lock"):
+        # Holding Numba's own lock makes the wait count as compilation for those who time that.
+        with global_compiler_lock, _locked(path / f"{function.__name__}.lock"):
             try:
                 entry_point = compile_or_load(signature)
                 ready.touch()

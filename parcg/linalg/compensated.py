@@ -24,7 +24,7 @@ def _subtract(
         total, error = totals[row], lost[row]
         for entry in range(pointers[row], pointers[row + 1]):
             term = -values[entry] * x[columns[entry]]
-            term_error = fused_multiply_add(-values[entry], x[columns[entry]], -term)  # type: ignore
+            term_error = fused_multiply_add(-values[entry], x[columns[entry]], -term)
             rounded = total + term
             taken = rounded - total
             error += term_error + ((total - (rounded - taken)) + (term - taken))

@@ -274,7 +274,8 @@ class Driver:
         """What the method's vectors depend on besides A and b."""
         M = self._method.M
         partition = M.ownership.starts.tolist() if M.depends_on_partition else None
-        return [self._method.name, M.name, M.describe() if partition else None, partition]
+        nullity = 0 if self._nullspace is None else self._nullspace.basis.shape[1]
+        return [self._method.name, M.name, M.describe(), partition, nullity]
 
     def _resume(self, snapshot: Snapshot) -> tuple[Status | None, Measurement]:
         vectors = {name: self._numbering.to_working(vector) for name, vector in snapshot.vectors.items()}
