@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+from petsc4py import PETSc
+
 import parcg
 from benchmarks.cases import JACOBI_CASES, Case, Selection
 from benchmarks.table import Table
@@ -66,7 +69,7 @@ def _petsc_trial(case: Case, method: str, kind: str, norm: str) -> Callable[[], 
     rows, block_size = case.model.rows, case.model.block_size
     petsc = PetscSolver(team, rows, method, rtol=0, block_size=block_size, options={"ksp_norm_type": norm})
     if kind != "aij":
-        petsc.ksp.setOperators(petsc.matrix.convert(kind, type(petsc.matrix)()))
+        petsc.ksp.setOperators(_in_blocks(case, kind))
     b = petsc.vector(case.right_hand_side())
     x = b.duplicate()
 
@@ -76,6 +79,19 @@ def _petsc_trial(case: Case, method: str, kind: str, norm: str) -> Callable[[], 
         return petsc.ksp.getIterationNumber()
 
     return partial(per_iteration, iterate, _iterations(case))
+
+
+def _in_blocks(case: Case, kind: str) -> PETSc.Mat:
+    """Filled directly, because MatConvert does not preallocate and takes quadratic time."""
+    rows, block_size = case.model.rows, case.model.block_size
+    layout, longest = (rows.shape[0], case.rows), int(np.diff(rows.indptr).max()) // block_size
+    create = PETSc.Mat().createSBAIJ if kind == "sbaij" else PETSc.Mat().createBAIJ
+    matrix = create((layout, layout), block_size, nnz=(longest, longest), comm=team.comm)
+    if kind == "sbaij":
+        matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+    matrix.setValuesCSR(rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    matrix.assemble()
+    return matrix
 
 
 def _iterations(case: Case) -> int:

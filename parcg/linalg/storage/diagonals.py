@@ -7,9 +7,9 @@ from parcg.compiled import kernel, setup_kernel
 from parcg.compiled.simd import lane_sum, load, prefetch, store, zeros
 from parcg.linalg.storage.triangle import WINDOW, Triangle, aligned_zeros
 
-_STRIP = 8
+_STRIP = 32  # rows at a time
 _LANES = (0,) * _STRIP
-_AHEAD = 128
+_AHEAD = 64
 _LEAST_FILL = 0.4  # below this a diagonal's entries cost less as loose ones
 _MOST_DIAGONALS = 64
 
@@ -33,11 +33,6 @@ class Diagonals:
         self._values = aligned_zeros(len(distances) * self._stride, diagonal.dtype.type)
         self.left_out = np.zeros(len(triangle.values), np.bool_)
         _fill(*triangle, distances, self._values, self._stride, self.left_out)
-
-        # In a ragged strip some diagonal enters or leaves the block.
-        self._ragged = np.zeros(size // _STRIP + 1, np.bool_)
-        edges = np.concatenate([distances, size - distances, [size]])
-        self._ragged[edges[edges % _STRIP != 0] // _STRIP] = True
         self.name = f"diagonals ({2 * len(distances) + 1})"
         self.nbytes = (len(distances) + 1) * diagonal.nbytes
 
@@ -45,9 +40,8 @@ class Diagonals:
         self, x: np.ndarray, y: np.ndarray, x2: np.ndarray | None, y2: np.ndarray | None, start: int, stop: int
     ) -> float:
         return _multiply(
-            self._diagonal, self._distances, self._values, self._stride, self._ragged, x, y, x2, y2,
-            start * WINDOW, stop * WINDOW,
-        )  # fmt: skip
+            self._diagonal, self._distances, self._values, self._stride, x, y, x2, y2, start * WINDOW, stop * WINDOW
+        )
 
     def lower(self) -> sparse.csr_array:
         size, count = len(self._diagonal), len(self._distances)
@@ -94,59 +88,70 @@ def _list_entries(
 
 @kernel
 def _multiply(
-    diagonal: np.ndarray, distances: np.ndarray, values: np.ndarray, stride: int, ragged: np.ndarray,
+    diagonal: np.ndarray, distances: np.ndarray, values: np.ndarray, stride: int,
     x: np.ndarray, y: np.ndarray, x2: np.ndarray | None, y2: np.ndarray, start: int, stop: int,
 ) -> float:  # fmt: skip
-    size = len(diagonal)
+    """Each stored entry is read once, and used for its row and, scattered back into y, for its mirror image."""
+    start, stop = min(start, len(diagonal)), min(stop, len(diagonal))
+    tail = stop - (stop - start) % _STRIP
     energy, energies = 0.0, zeros(_LANES)
-    for i in range(start, min(stop, size), _STRIP):
-        if ragged[np.uint64(i) // np.uint64(_STRIP)]:
-            stop_row = min(i + _STRIP, size)
-            energy += _multiply_rows(diagonal, distances, values, stride, x, y, i, stop_row)
-            if x2 is not None:
-                _multiply_rows(diagonal, distances, values, stride, x2, y2, i, stop_row)
-            continue
-        centre, own = load(diagonal, i, _LANES), load(x, i, _LANES)
-        below, above = centre * own, zeros(_LANES)
-        below2, above2 = zeros(_LANES), zeros(_LANES)
+    for i in range(start, tail, _STRIP):
+        _look_ahead(diagonal, i), _look_ahead(x, i), _look_ahead(y, i)
+        centre, own, own2 = load(diagonal, i, _LANES), load(x, i, _LANES), zeros(_LANES)
+        store(y, i, centre * own)
         if x2 is not None:
-            below2 = centre * load(x2, i, _LANES)
-        at = i
+            _look_ahead(x2, i), _look_ahead(y2, i)
+            own2 = load(x2, i, _LANES)
+            store(y2, i, centre * own2)
+        total, total2, at = zeros(_LANES), zeros(_LANES), 0
         for distance in distances:
-            if i >= distance:
-                entry = load(values, at, _LANES)
-                below += entry * load(x, i - distance, _LANES)
+            j = i - distance
+            if j >= 0:
+                _look_ahead(values, at + i)
+                entries = load(values, at + i, _LANES)
+                total += entries * load(x, j, _LANES)
+                store(y, j, load(y, j, _LANES) + entries * own)
                 if x2 is not None:
-                    below2 += entry * load(x2, i - distance, _LANES)
-            if i + distance < size:
-                prefetch(values, at + distance + _AHEAD)
-                entry = load(values, at + distance, _LANES)
-                above += entry * load(x, i + distance, _LANES)
-                if x2 is not None:
-                    above2 += entry * load(x2, i + distance, _LANES)
+                    total2 += entries * load(x2, j, _LANES)
+                    store(y2, j, load(y2, j, _LANES) + entries * own2)
+            elif j > -_STRIP:  # the diagonal enters the block within this strip
+                energy += _add_diagonal(values, at, distance, x, y, x2, y2, distance, i + _STRIP)
             at += stride
-        store(y, i, below + above)
+        store(y, i, load(y, i, _LANES) + total)
         if x2 is not None:
-            store(y2, i, below2 + above2)
+            store(y2, i, load(y2, i, _LANES) + total2)
         else:
-            energies += own * (below + above)
+            energies += own * (centre * own + total + total)
+
+    for i in range(tail, stop):
+        y[i] = diagonal[i] * x[i]
+        energy += x[i] * y[i]
+        if x2 is not None:
+            y2[i] = diagonal[i] * x2[i]
+    for k in range(len(distances)):
+        energy += _add_diagonal(values, k * stride, distances[k], x, y, x2, y2, max(tail, distances[k]), stop)
     return energy + lane_sum(energies)
 
 
 @kernel
-def _multiply_rows(
-    diagonal: np.ndarray, distances: np.ndarray, values: np.ndarray, stride: int,
-    x: np.ndarray, y: np.ndarray, start: int, stop: int,
+def _look_ahead(array: np.ndarray, index: int) -> None:
+    for line in range(0, _STRIP, 8):
+        prefetch(array, index + line + _AHEAD)
+
+
+@kernel
+def _add_diagonal(
+    values: np.ndarray, at: int, distance: int,
+    x: np.ndarray, y: np.ndarray, x2: np.ndarray | None, y2: np.ndarray, start: int, stop: int,
 ) -> float:  # fmt: skip
     energy = 0.0
-    for i in range(start, stop):
-        total, at = np.float64(diagonal[i]) * x[i], i
-        for distance in distances:
-            if i >= distance:
-                total += np.float64(values[np.uint64(at)]) * x[np.uint64(i - distance)]
-            if i + distance < len(diagonal):
-                total += np.float64(values[np.uint64(at + distance)]) * x[np.uint64(i + distance)]
-            at += stride
-        y[i] = total
-        energy += x[i] * total
-    return energy
+    while start < stop:  # too short to be worth the vectorising that a `for` would get
+        i, j, value = np.uint64(start), np.uint64(start - distance), values[np.uint64(at + start)]
+        y[i] += value * x[j]
+        y[j] += value * x[i]
+        energy += value * x[i] * x[j]
+        if x2 is not None:
+            y2[i] += value * x2[j]
+            y2[j] += value * x2[i]
+        start += 1
+    return 2 * energy

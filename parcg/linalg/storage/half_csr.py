@@ -86,9 +86,15 @@ def _multiply(
                 y2[k] = diagonal[k] * x2[k]
             else:
                 on_diagonal += x[k] * y[k]
-        entry = windows[w, 1]
+        entry, coming = windows[w, 1], (w + 1) * window
         for slot in range(windows[w, 0], windows[w + 1, 0]):
             i, row_end = np.uint64(rows[slot, 0]), entry + rows[slot, 1]
+            if coming & 7 == 0:  # the next window's dense part arrives while this one's entries are worked on
+                prefetch(diagonal, coming), prefetch(x, coming), prefetch(y, coming)
+                prefetch(rows, np.uint64(2) * slot + np.uint64(_AHEAD))
+                if x2 is not None:
+                    prefetch(x2, coming), prefetch(y2, coming)
+            coming += 1
             prefetch(values, entry + np.uint64(_AHEAD))
             prefetch(values, entry + np.uint64(_AHEAD + 8))
             prefetch(distances, entry + np.uint64(2 * _AHEAD))
