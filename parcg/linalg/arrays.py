@@ -40,6 +40,17 @@ def require_finite(values: np.ndarray, name: str, first_row: int) -> None:
         )
 
 
+def mix_bits(integers: np.ndarray) -> np.ndarray:
+    """A well-scrambled uint64 for each integer: SplitMix64's output function (Steele, Lea and Flood, 2014)."""
+    bits = integers.astype(np.uint64)
+    bits *= np.uint64(0x9E3779B97F4A7C15)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(multiplier)
+    bits ^= bits >> np.uint64(31)
+    return bits
+
+
 def norm(team: Team, values: np.ndarray) -> float:
     """The 2-norm over all ranks, free of overflow and underflow. Collective."""
     squares = team.sum(local_dot(values, values))

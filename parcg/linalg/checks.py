@@ -7,6 +7,7 @@ from scipy import sparse
 
 from parcg.compiled import setup_kernel
 from parcg.errors import InputError
+from parcg.linalg.arrays import mix_bits
 from parcg.linalg.split import Split
 from parcg.parallel.exchange import route
 from parcg.parallel.halo import Halo
@@ -62,14 +63,29 @@ def require_positive_diagonal(diagonal: np.ndarray, ownership: Ownership, origin
             )
 
 
-def require_symmetry(rows: sparse.csr_array, split: Split, halo: Halo, origin: Origin) -> sparse.csr_array | None:
-    """Refuse a matrix that is not symmetric to rounding. Return the owned upper triangle less the mirrored lower."""
+class Symmetry(NamedTuple):
+    exact: bool  # on every rank
+    remainder: sparse.csr_array | None  # the owned upper triangle less the mirrored lower one
+
+
+def require_symmetry(rows: sparse.csr_array, split: Split, halo: Halo, origin: Origin) -> Symmetry:
+    """Refuse a matrix that is not symmetric to rounding."""
     team, first, size = halo.team, halo.ownership.owned.start, halo.ownership.local_size
     i, j, differences, fault = _compare_owned(rows.indptr, *split.triangle, split.diagonal, SYMMETRY_TOLERANCE)
-    ghost_fault = _compare_ghosts(split, halo)
+    ghosts_exact = _ghosts_cancel(split, halo)
+    ghost_fault = None if ghosts_exact else _compare_ghosts(split, halo)
     if (found := team.first((first + fault[0], first + fault[1]) if fault[0] >= 0 else ghost_fault)) is not None:
         raise InputError(_describe_asymmetry(rows, halo.ownership, origin, *found))
-    return sparse.csr_array((differences, (i, j)), shape=(size, size)) if len(differences) else None
+    remainder = sparse.csr_array((differences, (i, j)), shape=(size, size)) if len(differences) else None
+    return Symmetry(ghosts_exact and not team.any(len(differences)), remainder)
+
+
+def _ghosts_cancel(split: Split, halo: Halo) -> bool:
+    """Whether every ghost entry equals its mirror image, judged by 64-bit hashes that cancel in pairs."""
+    block, owned = split.ghost_block, halo.ownership.owned
+    row_keys = np.repeat(mix_bits(np.arange(owned.start, owned.stop)), np.diff(block.indptr))
+    hashes = mix_bits((row_keys + mix_bits(halo.ghosts)[block.indices]) ^ block.data.view(np.uint64))
+    return halo.team.exclusive_or(np.bitwise_xor.reduce(hashes[block.data != 0])) == 0
 
 
 def _compare_ghosts(split: Split, halo: Halo) -> tuple[int, int] | None:

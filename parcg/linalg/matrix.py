@@ -13,7 +13,7 @@ from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.numbering import Numbering, Permutation
 from parcg.linalg.operator import Operator
 from parcg.linalg.rows import as_rows, balance_rows, rows_from_triples
-from parcg.linalg.split import split_rows
+from parcg.linalg.split import Split, split_rows
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
@@ -104,29 +104,32 @@ def build_matrix(rows: Any, team: Team, origin: Origin | None = None, partition:
     require_finite_entries(rows, ownership, origin)
     split = split_rows(rows, ownership.owned.start)
     halo = Halo(ownership, split.ghosts)
-    asymmetry = require_symmetry(rows, split, halo, origin)
+    symmetry = require_symmetry(rows, split, halo, origin)
 
     matrix = Matrix.__new__(Matrix)
-    matrix._origin, matrix._nonzeros = origin, team.sum(int(np.count_nonzero(rows.data)))
-    permutation: Permutation | None = None
-    for reorder in ("graph", "local") if team.any(partition == "graph") and team.size > 1 else ("local",):
-        step = (
-            ordering.graph_partition(rows, halo)
-            if reorder == "graph"
-            else ordering.local_reordering(rows, split, halo.ownership)
-        )
-        if step is not None:
-            rows = step.permute_matrix(rows, halo)
-            split = split_rows(rows, step.working.owned.start)
-            halo = Halo(step.working, split.ghosts)
-            permutation = step if permutation is None else ordering.followed_by(permutation, step)
-    if permutation is not None and (permutation.working is not ownership or team.any(asymmetry is not None)):
-        asymmetry = require_symmetry(rows, split, halo, origin)  # other entries are now in the upper triangle
+    matrix._origin, matrix._nonzeros = origin, team.sum(int(np.count_nonzero(rows.data != 0)))
+    permutation = None
+    if team.any(partition == "graph") and team.size > 1:
+        permutation = ordering.graph_partition(rows, ownership, symmetry.exact)
+        rows, split, halo = _permuted(permutation, rows, split, halo)
+    if (local := ordering.local_reordering(rows, split, halo.ownership)) is not None:
+        rows, split, halo = _permuted(local, rows, split, halo)
+        permutation = local if permutation is None else ordering.followed_by(permutation, local)
+    if permutation is not None and not symmetry.exact:
+        symmetry = require_symmetry(rows, split, halo, origin)  # other entries are now in the upper triangle
 
     matrix._numbering = permutation or Numbering(ownership)
     matrix._map = DistributedMatrix(split, halo)
-    matrix._map.asymmetry = asymmetry
+    matrix._map.asymmetry = symmetry.remainder
     return matrix
+
+
+def _permuted(
+    permutation: Permutation, rows: sparse.csr_array, split: Split, halo: Halo
+) -> tuple[sparse.csr_array, Split, Halo]:
+    rows = permutation.permute_matrix(rows, split, halo)
+    split = split_rows(rows, permutation.working.owned.start)
+    return rows, split, Halo(permutation.working, split.ghosts)
 
 
 def _require_square(rows: sparse.csr_array, ownership: Ownership, origin: Origin) -> None:

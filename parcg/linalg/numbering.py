@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from parcg.linalg.rows import stack_rows
+from parcg.linalg.rows import row_part, stack_rows
+from parcg.linalg.split import Split
 from parcg.parallel.exchange import exchange
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
@@ -49,17 +50,16 @@ class Permutation(Numbering):
         moved[self._leaving_order] = self._plan.fetch(values)
         return moved
 
-    def permute_matrix(self, rows: sparse.csr_array, halo: Halo) -> sparse.csr_array:
-        """This rank's sorted rows of the matrix in working order. `halo` is that of the user's rows."""
+    def permute_matrix(self, rows: sparse.csr_array, split: Split, halo: Halo) -> sparse.csr_array:
+        """This rank's sorted rows of the matrix in working order. `split` and `halo` are those of `rows`."""
         first, size = self.user.owned.start, self.user.local_size
-        local = rows.indices.astype(np.int64) - first
+        local = rows.indices - rows.indices.dtype.type(first)
         is_ghost = (local < 0) | (local >= size)
-        local[is_ghost] = size + np.searchsorted(halo.ghosts, rows.indices[is_ghost])
+        local[is_ghost] = size + split.ghost_block.indices
         renamed = np.concatenate([self.new_indices, halo.fetch(self.new_indices)]).astype(rows.indices.dtype)[local]
         leaving = sparse.csr_array((rows.data, renamed, rows.indptr), shape=rows.shape)[self._leaving_order]
 
-        outgoing = {rank: leaving[part] for rank, part in self._plan.sources.items()}
-        arrived = exchange(self.user.team, {r: [np.diff(m.indptr), m.indices, m.data] for r, m in outgoing.items()})
+        arrived = exchange(self.user.team, {rank: row_part(leaving, part) for rank, part in self._plan.sources.items()})
         permuted = stack_rows(list(arrived.values()), rows.shape[1])
         if len(arrived) > 1:
             permuted = permuted[np.argsort(self._plan.shared)]

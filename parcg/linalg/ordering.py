@@ -10,7 +10,6 @@ from parcg.linalg.numbering import Permutation
 from parcg.linalg.rows import move_rows
 from parcg.linalg.split import Split
 from parcg.linalg.storage import diagonals
-from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
 
 _ROWS_IN_CACHE = 16384  # vector entries that stay in a core's own cache during a product
@@ -25,13 +24,13 @@ def local_reordering(rows: sparse.csr_array, split: Split, ownership: Ownership)
     return Permutation(ownership, ownership, ownership.owned.start + places)
 
 
-def graph_partition(rows: sparse.csr_array, halo: Halo) -> Permutation:
-    """Rows divided by METIS, balanced by nonzeros. METIS is serial: the whole pattern visits rank 0. Collective."""
-    ownership, team = halo.ownership, halo.team
+def graph_partition(rows: sparse.csr_array, ownership: Ownership, exactly_symmetric: bool) -> Permutation:
+    """Rows divided by METIS, balanced by nonzeros. METIS is serial: the whole matrix visits rank 0. Collective."""
+    team = ownership.team
     with team.together():
         metis = _import_metis() if team.is_root else None
     whole = move_rows(rows, ownership, ownership.on_root())
-    parts = _metis_parts(metis, whole, team.size) if team.is_root else np.zeros(0, np.int64)
+    parts = _metis_parts(metis, whole, team.size, exactly_symmetric) if team.is_root else np.zeros(0, np.int64)
     sizes = team.broadcast(np.bincount(parts, minlength=team.size))
     new_indices = np.empty(len(parts), np.int64)
     new_indices[np.argsort(parts, kind="stable")] = np.arange(len(parts))
@@ -48,7 +47,7 @@ def _is_scattered(split: Split) -> bool:
     if triangle.size < 2 * _ROWS_IN_CACHE or not triangle.entries:
         return False
     distances = triangle.distances_of(triangle.sample())
-    if np.mean(distances > _ROWS_IN_CACHE) < 0.25:
+    if np.mean(distances > max(_ROWS_IN_CACHE, triangle.size // 16)) < 0.25:
         return False
     return diagonals.plan(triangle)[2] > 0.25 * triangle.entries / triangle.size  # far but regular entries stream well
 
@@ -76,13 +75,16 @@ def _import_metis() -> Any:
     return pymetis
 
 
-def _metis_parts(metis: Any, whole: sparse.csr_array, count: int) -> np.ndarray:
+def _metis_parts(metis: Any, whole: sparse.csr_array, count: int, exactly_symmetric: bool) -> np.ndarray:
     size = whole.shape[0]
     if size <= count:
         return np.arange(size)
-    # METIS needs a symmetric pattern with no diagonal; explicit zeros may have been stored on one side only.
-    lower = sparse.csr_array(sparse.tril(whole, -1) != 0)
-    graph = sparse.csr_array(lower + lower.T)
+    # METIS needs a symmetric pattern with no diagonal.
+    is_edge = (whole.data != 0) & (whole.indices != np.repeat(np.arange(size, dtype=np.int32), np.diff(whole.indptr)))
+    graph = sparse.csr_array((is_edge, whole.indices, whole.indptr), shape=whole.shape)
+    graph.eliminate_zeros()
+    if not exactly_symmetric:
+        graph = graph + graph.T
     adjacency = metis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
     weights = np.diff(graph.indptr).astype(np.int64) + 1
     return np.asarray(metis.part_graph(count, adjacency, vweights=weights, options=metis.Options(seed=1))[1], np.int64)

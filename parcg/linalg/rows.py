@@ -51,16 +51,19 @@ def rows_from_triples(ownership: Ownership, i: np.ndarray, j: np.ndarray, values
 
 def move_rows(rows: sparse.csr_array, source: Ownership, target: Ownership) -> sparse.csr_array:
     """This rank's rows under `target`. Collective."""
-    outgoing = {}
-    for rank, part in source.overlaps(target).items():
-        pointers = rows.indptr[part.start : part.stop + 1]
-        entries = slice(pointers[0], pointers[-1])
-        outgoing[rank] = [np.diff(pointers), rows.indices[entries], rows.data[entries]]
+    outgoing = {rank: row_part(rows, part) for rank, part in source.overlaps(target).items()}
     return stack_rows(list(exchange(source.team, outgoing).values()), rows.shape[1])
 
 
+def row_part(rows: sparse.csr_array, part: slice) -> list[np.ndarray]:
+    """The lengths, columns and values of consecutive rows, without copying the entries."""
+    pointers = rows.indptr[part.start : part.stop + 1]
+    entries = slice(pointers[0], pointers[-1])
+    return [np.diff(pointers), rows.indices[entries], rows.data[entries]]
+
+
 def stack_rows(parts: list[list[np.ndarray]], width: int) -> sparse.csr_array:
-    """Join parts of the form [row lengths, columns, values]."""
+    """Join what `row_part` gives."""
     index = np.int32 if max(width, sum(len(part[1]) for part in parts)) < 2**31 else np.int64
     lengths, columns, values = (
         np.concatenate([np.zeros(0, dtype), *(part[k] for part in parts)], dtype=dtype)

@@ -72,6 +72,9 @@ class Team:
     def min(self, value: Any) -> Any:
         return self._reduce(value, MPI.MIN)
 
+    def exclusive_or(self, bits: Any) -> Any:
+        return self._reduce(bits, MPI.BXOR)
+
     def any(self, condition: Any) -> bool:
         return self.max(int(bool(condition))) == 1
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from parcg.errors import InputError, choose_name
-from parcg.linalg.arrays import norm
+from parcg.linalg.arrays import mix_bits, norm
 from parcg.linalg.linear_map import LinearMap
 from parcg.linalg.operator import Operator
 from parcg.linalg.vector import local_columns
@@ -54,7 +54,7 @@ def is_null_vector(A: LinearMap, vector: np.ndarray, tolerance: float = _NULL) -
     team, product = A.ownership.team, np.empty_like(vector)
     # Random signs by global row, so that the answer does not depend on the number of ranks.
     rows = np.arange(A.ownership.owned.start, A.ownership.owned.stop)
-    A.apply(vector * np.where(np.sin(rows * 12.9898) * 43758.5453 % 1 < 0.5, 1.0, -0.5), product)
+    A.apply(vector * np.where(mix_bits(rows) & np.uint64(1), 1.0, -0.5), product)
     typical = norm(team, product)
     A.apply(vector, product)
     return norm(team, vector) > 0 and norm(team, product) <= tolerance * typical

@@ -77,7 +77,10 @@ def _permuted_parts(A: DistributedMatrix, permutation: Permutation, in_order: bo
     owned, ghost = A.owned_block(), A.ghost_block()
     rows = sparse.csr_array((owned.data, owned.indices.astype(index) + first, owned.indptr), (owned.shape[0], total))
     rows += sparse.csr_array((ghost.data, A.halo.ghosts.astype(index)[ghost.indices], ghost.indptr), rows.shape)
-    rows = move_rows(rows, A.ownership, permutation.working) if in_order else permutation.permute_matrix(rows, A.halo)
+    if in_order:
+        rows = move_rows(rows, A.ownership, permutation.working)
+    else:
+        rows = permutation.permute_matrix(rows, split_rows(rows, first), A.halo)
 
     diagonal, triangle, ghosts, ghost_block = split_rows(rows, permutation.working.owned.start)
     positions = triangle.entries_of(np.arange(triangle.size))[1]
