@@ -1,17 +1,18 @@
 """Starts parcg as users do. Only for tests/commands: a process that has started MPI cannot run a launcher."""
 
 import os
-import shlex
 import subprocess
 import sys
 from pathlib import Path
+
+from parcg.parallel.launch import chosen_launcher
 
 ROOT = Path(__file__).resolve().parent.parent
 
 
 def launcher(ranks):
     """The words before a command that run it on this many ranks; none for `ranks=None`."""
-    return [] if ranks is None else [*shlex.split(os.environ.get("PARCG_MPIRUN", "mpirun")), "-n", str(ranks)]
+    return [] if ranks is None else [*chosen_launcher(), "-n", str(ranks)]
 
 
 def run_python(*arguments, ranks=None, env=None, cwd=None, timeout=240):

@@ -1,8 +1,6 @@
 """`parcg doctor`. It never starts MPI itself: it must outlive a broken one, and a launcher could not be its child."""
 
 import argparse
-import os
-import shlex
 import shutil
 import subprocess
 import sys
@@ -13,7 +11,7 @@ from parcg.cli import exit_codes
 from parcg.cli.doctor_finding import Finding, findings_in
 from parcg.cli.doctor_trial import TOPICS
 from parcg.errors import InputError
-from parcg.parallel.launch import launcher_mismatch
+from parcg.parallel.launch import chosen_launcher, launcher_mismatch
 
 _RANKS = 2
 _PATIENCE = 180  # seconds; the trial run may have to compile
@@ -53,10 +51,7 @@ def _examine() -> Iterator[Finding]:
 
 
 def _trial_runs() -> Iterator[Finding]:
-    try:
-        launcher = shlex.split(os.environ.get("PARCG_MPIRUN", "")) or ["mpirun"]
-    except ValueError as error:
-        raise InputError(f"Mend the quotes in PARCG_MPIRUN: {error}.") from None
+    launcher = chosen_launcher()
     if (program := shutil.which(launcher[0])) is None:
         remedy = f"with srun you need none; otherwise {_INSTALL_MPI}"
         first = Finding("launcher", "warning", f"there is no {launcher[0]} in PATH", remedy)

@@ -24,8 +24,6 @@ from parcg.parallel.team import Team
 from parcg.solvers.options import CG_METHODS
 from parcg.solvers.result import State
 
-_WARM_UP_ROWS = 100_000  # a rank; above this, two spare iterations cost more than loading their kernels
-
 
 def run_linear(settings: Settings, team: Team, resume: bool) -> dict[str, Any]:
     """Return the content of result.json. Collective."""
@@ -68,7 +66,9 @@ def _solve(
     with timed_setup(team, seconds):
         solver = build_solver(settings, system, method)
     say(team, f"{solver}\n")
-    seconds["compile"] += team.max(_warm_up(solver, system))
+    # Two spare iterations cost little beside the hundreds of a Jacobi solve, or where kernels outweigh the set-up.
+    if isinstance(A, Matrix) and (solver._preconditioner.divisors is not None or seconds["compile"] > seconds["setup"]):
+        seconds["compile"] += team.max(_warm_up(solver, system))
 
     columns = ColumnSolver(settings.solver, system, solver, checkpointer).solve(snapshot)
     outcome = columns[0].outcome if count == 1 else _overall([column.outcome for column in columns], count)
@@ -105,9 +105,8 @@ def _warm_up(solver: Solver, system: System) -> float:
             raise _WarmedUp
 
     began = perf_counter()
-    if isinstance(system.A, Matrix) and system.A.shape[0] <= _WARM_UP_ROWS * system.ownership.team.size:
-        with contextlib.suppress(_WarmedUp):
-            solver._run(*system.column(0), stop_early)
+    with contextlib.suppress(_WarmedUp):
+        solver._run(*system.column(0), stop_early)
     return perf_counter() - began
 
 

@@ -1,14 +1,25 @@
 """What the launcher says about this process, and settings that must precede MPI and NumPy. This starts neither."""
 
 import os
+import shlex
 import sys
 from pathlib import Path
+
+from parcg.errors import InputError
 
 # MPI launchers come first: inside an allocation, Slurm's variables describe their helper daemons.
 _MPI_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun")
+
+
+def chosen_launcher() -> list[str]:
+    """The words of $PARCG_MPIRUN, or plain mpirun."""
+    try:
+        return shlex.split(os.environ.get("PARCG_MPIRUN", "")) or ["mpirun"]
+    except ValueError as error:
+        raise InputError(f"Mend the quotes in PARCG_MPIRUN: {error}.") from None
 
 
 def launcher_rank() -> int | None:

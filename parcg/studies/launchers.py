@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import shlex
 import shutil
 import subprocess
 import sys
@@ -15,6 +14,7 @@ from parcg.batch.script import batch_script
 from parcg.errors import InputError
 from parcg.job.slurm_settings import SlurmSettings
 from parcg.job.timing_files import write_whole
+from parcg.parallel.launch import chosen_launcher
 from parcg.studies.store import Store
 from parcg.studies.study_file import Study
 
@@ -96,10 +96,7 @@ def run_as_jobs(study: Study, store: Store, say: Say, show_progress: Callable[[i
 
 
 def _mpirun() -> list[str]:
-    try:
-        name, *options = shlex.split(os.environ.get("PARCG_MPIRUN", "").strip() or "mpirun")
-    except ValueError as error:
-        raise InputError(f"PARCG_MPIRUN cannot be split into words: {error}.") from None
+    name, *options = chosen_launcher()
     # An MPI installed by pip or conda has its launcher beside Python, whether or not that environment is active.
     found = shutil.which(name, path=os.pathsep.join([os.path.dirname(sys.executable), *os.get_exec_path()]))
     if found is None:

@@ -8,11 +8,11 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-from parcg.io.matrices import read_system
 from scipy import sparse
 
 import parcg
 from benchmarks.table import Table
+from parcg.io.matrices import read_system
 from parcg.parallel.team import Team
 from parcg.reference.availability import petsc_problem
 

@@ -1,7 +1,6 @@
 """The parts that measure whole processes: peak memory and start-up."""
 
 import os
-import shlex
 import subprocess
 import sys
 import tempfile
@@ -10,10 +9,11 @@ from statistics import median
 from time import perf_counter
 
 from benchmarks.table import Table
+from parcg.parallel.launch import chosen_launcher
 
 
 def launcher(ranks: int) -> list[str]:
-    return [*shlex.split(os.environ.get("PARCG_MPIRUN", "mpirun")), "-n", str(ranks)]
+    return [*chosen_launcher(), "-n", str(ranks)]
 
 
 def memory(shrink: float) -> None:

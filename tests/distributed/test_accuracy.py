@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 import pytest
-from benchmarks.accuracy import PUBLISHED_AS, System, error_curve
-from support import data_folder
 
 import parcg
+from benchmarks.accuracy import PUBLISHED_AS, System, error_curve
+from support import data_folder
 
 SMALL = ["494_bus", "bcsstk03", "bcsstk14", "model_48_8_3", "nos3", "nos4", "nos7"]
 

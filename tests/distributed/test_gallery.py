@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from support import laplacian
 
 from parcg.errors import InputError
 from parcg.gallery import options
 from parcg.gallery.matrices import build_model
 from parcg.gallery.random import uniform
 from parcg.parallel.team import Team
+from support import laplacian
 
 
 def whole(comm, choice):

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from support import distribute, everywhere, laplacian, part, tridiagonal
 
 import parcg
+from support import distribute, everywhere, laplacian, part, tridiagonal
 
 CG = ["classic", "single-reduction", "pipelined-pr", "pipelined-gv"]
 ALL = [*CG, "auto", "steepest-descent", "coordinate-descent", "gram-schmidt"]

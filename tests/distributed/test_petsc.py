@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from support import distribute, everywhere, laplacian, part, with_random_values
 
 import parcg
 from parcg.parallel.team import Team
 from parcg.reference.availability import petsc_problem
 from parcg.reference.validation import validate
+from support import distribute, everywhere, laplacian, part, with_random_values
 
 MATRIX = with_random_values(laplacian(12, 13))
 B = np.cos(np.arange(156))

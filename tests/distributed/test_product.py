@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from support import distribute, everywhere, laplacian, part, random_spd, tridiagonal, with_random_values
 
 from parcg.linalg.layout import describe_layout
+from support import distribute, everywhere, laplacian, part, random_spd, tridiagonal, with_random_values
 
 
 def node_matrix(nodes, size, neighbours=4):

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse import linalg
-from support import laplacian, with_random_values
 
 import parcg
+from support import laplacian, with_random_values
 
 A = with_random_values(laplacian(15, 14))
 B = np.sin(np.arange(210.0))
