@@ -23,7 +23,7 @@ def with_strays(matrix, count=9):
 CASES = {
     "stencil": (lambda: with_random_values(laplacian(5, 7, 91)), "diagonals (7)"),
     "stencil with strays": (lambda: with_strays(laplacian(9, 301)), "diagonals (5)"),
-    "pairs": (lambda: node_matrix(900, 2), "2x2 blocks"),
+    "pairs": (lambda: node_matrix(900, 2, neighbours=12), "2x2 blocks"),
     "triples": (lambda: node_matrix(701, 3), "3x3 blocks"),
     "fours": (lambda: node_matrix(401, 4, neighbours=20), "4x4 blocks"),
     "sixes": (lambda: node_matrix(401, 6), "3x3 blocks"),
