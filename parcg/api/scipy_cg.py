@@ -13,6 +13,7 @@ from parcg.linalg.matrix import Matrix
 from parcg.linalg.operator import Operator
 from parcg.linalg.rows import as_rows
 from parcg.parallel.team import Team
+from parcg.preconditioners.custom import Scaling
 
 _BREAKDOWN = -1
 
@@ -41,8 +42,8 @@ def cg(
     preconditioner = None if M is None else _wrap(M, "M")
     if isinstance(x0, str) and x0 == "Mb":
         x0 = b if preconditioner is None else (preconditioner @ b).local
-    if sign < 0 and M is not None:
-        preconditioner = _wrap(M, "M", _sign_of(_wrap(M, "M")))
+    if preconditioner is not None:
+        preconditioner = _as_preconditioner(M, _sign_of(preconditioner) if sign < 0 else 1.0)
     solver = Solver(operator, "classic", preconditioner, rtol, atol, 10 * size if maxiter is None else maxiter)
     result = solver._run(sign * b, x0, None if callback is None else lambda state: callback(state.x.local))
     if result.status in ("max_iterations", "stagnated"):
@@ -62,6 +63,14 @@ def _as_operator(A: Any) -> tuple[Operator, float]:
     if not sparse.issparse(A) or not (sign * diagonal > 0).all():
         return _wrap(A, "A", sign), sign
     return Matrix.from_local_rows(A if sign > 0 else -A, comm=Team.alone()), sign
+
+
+def _as_preconditioner(M: Any, sign: float) -> Operator:
+    if sparse.issparse(M):
+        factors = sign * real_array(M.diagonal(), "M")
+        if ((1e-300 < factors) & (factors < 1e300)).all() and M.nnz == len(factors):
+            return Scaling(factors, Team.alone())
+    return _wrap(M, "M", sign)
 
 
 def _sign_of(definite: Operator) -> float:

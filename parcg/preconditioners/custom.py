@@ -6,7 +6,16 @@ from parcg.errors import InputError
 from parcg.linalg.linear_map import Poll
 from parcg.linalg.numbering import Numbering
 from parcg.linalg.operator import Operator
+from parcg.parallel.team import Team
 from parcg.preconditioners.base import Preconditioner
+
+
+class Scaling(Operator):
+    """Multiplies by positive factors. As a preconditioner it is fused into the method's own passes, like Jacobi."""
+
+    def __init__(self, factors: np.ndarray, team: Team) -> None:
+        super().__init__(lambda x, out: np.multiply(x, factors, out=out), len(factors), comm=team)
+        self.factors = factors
 
 
 class Custom(Preconditioner):
@@ -19,6 +28,8 @@ class Custom(Preconditioner):
                 f"({numbering.user.global_size} rows) and own the same rows on each rank."
             )
         self.ownership, self._operator, self._numbering = numbering.working, operator, numbering
+        if isinstance(operator, Scaling):
+            self.divisors = numbering.to_working(1 / operator.factors)
 
     def _apply(self, x: np.ndarray, out: np.ndarray, poll: Poll) -> None:
         ours, theirs = self._numbering, self._operator._numbering

@@ -40,6 +40,12 @@ def test_limits_and_special_arguments_match_scipy():
     both(sparse.csr_array(np.diag([1, 0, 2])), np.array([1, 0, 1]))
 
 
+def test_a_sparse_m_is_used_whole_whether_or_not_it_is_diagonal():
+    both(A, B, M=sparse.diags_array(np.linspace(1, 2, 210)))
+    both(A, B, M=sparse.diags_array([0.2, 1.0, 0.2], offsets=[-1, 0, 1], shape=A.shape))
+    assert parcg.cg(A, B, M=-JACOBI)[1] < 0
+
+
 def test_pyamg_is_a_preconditioner():
     pyamg = pytest.importorskip("pyamg")
     both(A, B, M=pyamg.smoothed_aggregation_solver(sparse.csr_matrix(A)).aspreconditioner())
