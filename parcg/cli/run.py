@@ -1,6 +1,8 @@
 """`parcg run`: the main job."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 import time
@@ -52,6 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     catch_signals()
     use_one_thread()
+    # Imports make many objects that live to the end; searching them for garbage is a good part of a small job.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     os.environ.setdefault("MPI4PY_RC_THREAD_LEVEL", "funneled")  # spares MPI its locks
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # messages have ‖ and κ, and a batch job's locale may not

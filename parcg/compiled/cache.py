@@ -14,6 +14,7 @@ from typing import Any
 import numba
 from llvmlite.binding import get_host_cpu_name
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 
 @functools.cache
@@ -46,6 +47,7 @@ def attach(dispatcher: Any) -> Any:
             dispatcher.enable_caching()
         finally:
             numba.config.CACHE_DIR = users_choice
+        _load_without_compiler(dispatcher)
         return path
 
     def compile_once(signature: Any) -> Callable[..., Any]:
@@ -66,6 +68,22 @@ def attach(dispatcher: Any) -> Any:
 
     dispatcher.compile = compile_once
     return dispatcher
+
+
+def _load_without_compiler(dispatcher: Any) -> None:
+    """Before a load Numba imports all that it can compile, a third of a small job's time. Kernels need only its runtime.
+
+    A Numba without these private names keeps its own way.
+    """
+    with contextlib.suppress(AttributeError):
+        disk = dispatcher._cache
+        load, initialize = disk._load_overload, rtsys.initialize
+
+        def load_overload(signature: Any, context: Any) -> Any:
+            initialize(context)
+            return load(signature, context)
+
+        disk.load_overload = load_overload
 
 
 @functools.cache
