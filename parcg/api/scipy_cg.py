@@ -68,7 +68,7 @@ def _as_operator(A: Any) -> tuple[Operator, float]:
 def _as_preconditioner(M: Any, sign: float) -> Operator:
     if sparse.issparse(M):
         factors = sign * real_array(M.diagonal(), "M")
-        if ((1e-300 < factors) & (factors < 1e300)).all() and M.nnz == len(factors):
+        if ((factors > 1e-300) & (factors < 1e300)).all() and M.nnz == len(factors):
             return Scaling(factors, Team.alone())
     return _wrap(M, "M", sign)
 

@@ -1,5 +1,5 @@
 """Numba plumbing: the kernel decorators with their cache, and portable SIMD operations."""
 
-from parcg.compiled.decorators import kernel, setup_kernel, sweep
+from parcg.compiled.decorators import kernel, setup_kernel, shortcut, sweep
 
-__all__ = ["kernel", "setup_kernel", "sweep"]
+__all__ = ["kernel", "setup_kernel", "shortcut", "sweep"]

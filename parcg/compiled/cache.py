@@ -71,7 +71,7 @@ def attach(dispatcher: Any) -> Any:
 
 
 def _load_without_compiler(dispatcher: Any) -> None:
-    """Before a load Numba imports all that it can compile, a third of a small job's time. Kernels need only its runtime.
+    """Before a load Numba imports its whole compiler, a third of a small job's time. Kernels need only its runtime.
 
     A Numba without these private names keeps its own way.
     """

@@ -4,6 +4,7 @@ A kernel may call only kernels and constants of its own file or of this package:
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -16,6 +17,15 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         return cache.attach(numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function))
 
     return decorate
+
+
+def shortcut(call: partial, *later: Any) -> partial:
+    """A kernel call to be made many times, without Numba's look at the types, which outlasts a small kernel.
+
+    `later` are examples of the arguments still to come, whose types must never change.
+    """
+    dispatcher: Any = call.func
+    return partial(dispatcher.compile(tuple(map(numba.typeof, (*call.args, *later)))), *call.args)
 
 
 # For set-up: may allocate, and rounds exactly as written.

@@ -1,12 +1,14 @@
 """The distributed product: start the halo, multiply the owned block, wait, add the ghost block."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from itertools import pairwise
 from time import perf_counter
 
 import numpy as np
 from scipy import sparse
 
+from parcg.compiled import shortcut
 from parcg.linalg.compensated import subtract_product
 from parcg.linalg.linear_map import LinearMap, Poll
 from parcg.linalg.split import Split, split_rows
@@ -35,12 +37,9 @@ class DistributedMatrix(LinearMap):
         # What the user's upper triangle differs by from the mirrored lower one: rounding, but residuals include it.
         self.asymmetry: sparse.csr_array | None = None
 
-        self._windows = window_count(self.ownership.local_size)
-        stretches = min(self.nbytes // _BYTES_BETWEEN_POLLS, _MOST_POLLS) if halo.team.size > 1 else 0
-        bounds = [self._windows * k // stretches for k in range(stretches + 1)] if stretches > 1 else []
-        self._stretches = list(pairwise(bounds))
-        self._has_neighbours = bool(halo.sources or halo.targets)
-        self._clock = halo.team.clock
+        windows = window_count(self.ownership.local_size)
+        stretches = min(max(self.nbytes // _BYTES_BETWEEN_POLLS, 1), _MOST_POLLS) if halo.team.size > 1 else 1
+        self._stretches = list(pairwise(windows * k // stretches for k in range(stretches + 1)))
 
     @classmethod
     def from_rows(cls, rows: sparse.csr_array, ownership: Ownership, dtype: type = np.float64) -> "DistributedMatrix":
@@ -49,40 +48,59 @@ class DistributedMatrix(LinearMap):
         return cls(split, Halo(ownership, split.ghosts), dtype)
 
     def apply(self, x: np.ndarray, out: np.ndarray, poll: Poll = None) -> float:
-        return self.apply_pair(x, out, None, None, poll)
+        return self._product(x, out, None, None, poll)()
 
     def apply_dot(self, x: np.ndarray, out: np.ndarray) -> float:
-        return self.apply_pair(x, out, None, None)
+        return self.apply(x, out)
 
-    def apply_pair(
-        self, x: np.ndarray, out: np.ndarray, x2: np.ndarray | None, out2: np.ndarray | None, poll: Poll = None
-    ) -> float:
-        """Both products share one pass over the matrix and one message to each neighbour."""
-        began = perf_counter()
-        channel = self._channel if x2 is None else self._pair_channel
-        if self._has_neighbours:
-            pack(self.halo.shared, x, x2, channel.outgoing)
-            channel.start()
+    def apply_pair(self, x: np.ndarray, out: np.ndarray, x2: np.ndarray, out2: np.ndarray, poll: Poll = None) -> float:
+        return self._product(x, out, x2, out2, poll)()
 
-        if self._stretches:
-            energy = 0.0
-            for start, stop in self._stretches:
-                energy += self.storage.multiply(x, out, x2, out2, start, stop)
-                channel.poll()
-                if poll is not None:
-                    poll()
-        else:
-            energy = self.storage.multiply(x, out, x2, out2, 0, self._windows)
+    def repeated(self, x: np.ndarray, out: np.ndarray) -> Callable[[], float]:
+        return self._product(x, out, None, None, None, repeated=True)
 
-        if self._has_neighbours:
-            waiting = perf_counter()
-            channel.wait()
-            waited = perf_counter() - waiting
-            self._clock.halo_wait += waited
-            began += waited
-            energy += self._ghost_block.add_product(channel.incoming, x, out, out2)
-        self._clock.product += perf_counter() - began
-        return energy
+    def repeated_pair(
+        self, x: np.ndarray, out: np.ndarray, x2: np.ndarray, out2: np.ndarray, poll: Poll
+    ) -> Callable[[], float]:
+        return self._product(x, out, x2, out2, poll, repeated=True)
+
+    def _product(
+        self, x: np.ndarray, out: np.ndarray, x2: np.ndarray | None, out2: np.ndarray | None, poll: Poll,
+        repeated: bool = False,
+    ) -> Callable[[], float]:  # fmt: skip
+        """Two products share one pass over the matrix and one message to each neighbour."""
+        channel, clock = self._channel if x2 is None else self._pair_channel, self.halo.team.clock
+        has_neighbours, is_long = bool(self.halo.sources or self.halo.targets), len(self._stretches) > 1
+        owned = [call for part in self._stretches for call in self.storage.product_calls(x, out, x2, out2, *part)]
+        fill = partial(pack, self.halo.shared, x, x2, channel.outgoing)
+        add_ghosts = self._ghost_block.product_call(channel.incoming, x, out, out2)
+        if repeated and not is_long:
+            owned = [shortcut(call) for call in owned]
+            if has_neighbours:
+                fill, add_ghosts = shortcut(fill), shortcut(add_ghosts)
+
+        def multiply() -> float:
+            began, energy = perf_counter(), 0.0
+            if has_neighbours:
+                fill()
+                channel.start()
+            for call in owned:
+                energy += call()
+                if is_long:
+                    channel.poll()
+                    if poll is not None:
+                        poll()
+            if has_neighbours:
+                waiting = perf_counter()
+                channel.wait()
+                waited = perf_counter() - waiting
+                clock.halo_wait += waited
+                began += waited
+                energy += add_ghosts()
+            clock.product += perf_counter() - began
+            return energy
+
+        return multiply
 
     def residual(self, b: np.ndarray, x: np.ndarray, out: np.ndarray, exact: bool = False) -> None:
         if exact:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -33,6 +34,16 @@ class LinearMap(ABC):
         """out = A x and out2 = A x2."""
         self.apply(x, out, poll)
         return self.apply(x2, out2, poll)
+
+    def repeated(self, x: np.ndarray, out: np.ndarray) -> Callable[[], float]:
+        """`apply_dot` on these arrays, prepared for being called in every iteration."""
+        return partial(self.apply_dot, x, out)
+
+    def repeated_pair(
+        self, x: np.ndarray, out: np.ndarray, x2: np.ndarray, out2: np.ndarray, poll: Poll
+    ) -> Callable[[], object]:
+        """The same for `apply_pair`."""
+        return partial(self.apply_pair, x, out, x2, out2, poll)
 
     def residual(self, b: np.ndarray, x: np.ndarray, out: np.ndarray, exact: bool = False) -> None:
         """out = b - A x with the user's own A; `exact` asks for extended precision where the entries are known."""

@@ -68,10 +68,12 @@ class HaloChannel:
         free_with(self, self._requests)
 
     def start(self) -> None:
-        MPI.Prequest.Startall(self._requests)
+        for request in self._requests:  # cheaper than mpi4py's Startall, which builds an array each time
+            request.Start()
 
     def poll(self) -> None:
         MPI.Request.Testall(self._requests)
 
     def wait(self) -> None:
-        MPI.Request.Waitall(self._requests)
+        for request in self._requests:
+            request.Wait()

@@ -3,9 +3,11 @@
 The update of x waits for the next step's pass over p, which saves reading p once.
 """
 
+from functools import partial
+
 import numpy as np
 
-from parcg.compiled import sweep
+from parcg.compiled import shortcut, sweep
 from parcg.linalg.arrays import local_dot
 from parcg.solvers.method import Method
 
@@ -18,6 +20,10 @@ class Classic(Method):
     u: np.ndarray
     s: np.ndarray
 
+    def _bind(self) -> None:
+        self._multiply = self.A.repeated(self.p, self.s)
+        self._advance = shortcut(partial(_advance, self.x, self.p, self.u), 0.0, 0.0)
+
     def _start(self, residual: np.ndarray, goal: float) -> None:
         self.pending = self.next_beta = 0.0
         self._set_residual(residual)
@@ -26,9 +32,9 @@ class Classic(Method):
 
     def step(self) -> bool:
         sums, gamma = self.sums, self.gamma
-        _advance(self.x, self.p, self.u, self.pending, self.next_beta)
+        self._advance(self.pending, self.next_beta)
         self.pending = 0.0
-        sums.local[0] = self.A.apply_dot(self.p, self.s)
+        sums.local[0] = self._multiply()
         curvature = sums.total()[0]
         if not (curvature > 0 and gamma > 0):
             return False
@@ -56,6 +62,10 @@ class PointwiseClassic(Classic):
 
     vectors = ("x", "u", "p", "s")
 
+    def _bind(self) -> None:
+        super()._bind()
+        self._update = shortcut(partial(_descend_pointwise, self.u, self.s, self.M.divisors, self.sums.local), 0.0)
+
     def residual(self) -> np.ndarray:
         return self.u * self.M.divisors
 
@@ -63,7 +73,7 @@ class PointwiseClassic(Classic):
         self.M.apply(residual, self.u)
 
     def _descend(self, alpha: float) -> None:
-        _descend_pointwise(self.u, self.s, self.M.divisors, alpha, self.sums.local)
+        self._update(alpha)
 
 
 @sweep
@@ -85,7 +95,7 @@ def descend(r: np.ndarray, s: np.ndarray, alpha: float) -> float:
 
 
 @sweep
-def _descend_pointwise(u: np.ndarray, s: np.ndarray, d: np.ndarray, alpha: float, sums: np.ndarray) -> None:
+def _descend_pointwise(u: np.ndarray, s: np.ndarray, d: np.ndarray, sums: np.ndarray, alpha: float) -> None:
     gamma, rr = 0.0, 0.0
     for i in range(len(u)):
         divisor = d[i]

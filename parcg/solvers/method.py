@@ -36,6 +36,10 @@ class Method(ABC):
             setattr(self, name, vector)
         self.rr = self.gamma = 0.0  # r·r and r·Mr now
         self.alpha = self.beta = 0.0  # the last step's length, and how much of the direction before it was kept
+        self._bind()
+
+    def _bind(self) -> None:  # noqa: B027
+        """Tie a step's calls to the vectors. On a thousand rows a rank, passing arguments costs more than the work."""
 
     def start(self, residual: np.ndarray, goal: float) -> None:
         """Begin afresh. `residual` has a norm near 1, and the driver hopes to see it fall by the factor `goal`."""

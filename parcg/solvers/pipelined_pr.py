@@ -23,9 +23,12 @@ class PipelinedPR(Method):
     m: np.ndarray  # M w
     y: np.ndarray  # M z
 
+    def _bind(self) -> None:
+        self._multiply = self.A.repeated_pair(self.u, self.w, self.q, self.z, self.sums.poll)
+
     def _start(self, residual: np.ndarray, goal: float) -> None:
         self.M.apply(residual, self.u)
-        self.A.apply_pair(self.u, self.w, self.q, self.z)
+        self._multiply()
         self._prepare(residual)
         self.mu, self.delta, self.eta, self.gamma, self.rr = self._advance(0.0, 0.0)
         self.next_beta = 0.0
@@ -49,7 +52,7 @@ class PipelinedPR(Method):
         sums = self.sums
         _update(self.x, self.r, self.u, self.p, self.s, self.q, self.w, self.z, self.m, self.y, alpha, beta, sums.local)
         sums.start()
-        self.A.apply_pair(self.u, self.w, self.q, self.z, sums.poll)
+        self._multiply()
         self.M.apply_pair(self.w, self.m, self.z, self.y, sums.poll)
         return sums.wait()
 
@@ -69,7 +72,7 @@ class PointwisePipelinedPR(PipelinedPR):
         sums = self.sums
         _update_pointwise(self.x, self.u, self.p, self.q, self.w, self.z, self.M.divisors, alpha, beta, sums.local)
         sums.start()
-        self.A.apply_pair(self.u, self.w, self.q, self.z, sums.poll)
+        self._multiply()
         return sums.wait()
 
 

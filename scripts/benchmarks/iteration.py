@@ -43,7 +43,8 @@ def run(selection: Selection) -> None:
             details.append(_details(case, A, seconds, rival))
     table = Table(
         "Memory traffic and set-up", "Matrix", "Storage", "pipelined: bytes a row", "Share of triad",
-        "classic: bytes a row", "Share of triad", "Set-up, in PETSc cg iterations", visible=team.is_root,
+        "classic: bytes a row", "Share of triad", "Set-up, in PETSc cg iterations",
+        visible=team.is_root and bool(details),
     )  # fmt: skip
     for row in details:
         table.add(*row)

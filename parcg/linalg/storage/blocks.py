@@ -1,5 +1,7 @@
 """Storage by small dense blocks, for problems with several unknowns a node: one index a block."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -59,13 +61,11 @@ class Blocks:
         self.name = f"{size}x{size} blocks"
         self.nbytes = sum(array.nbytes for array in (diagonal, nodes, self._pointers, self._columns, self._values))
 
-    def multiply(
+    def product_calls(
         self, x: np.ndarray, y: np.ndarray, x2: np.ndarray | None, y2: np.ndarray | None, start: int, stop: int
-    ) -> float:
-        return _multiply(
-            self._diagonal, self._window_nodes, self._nodes, self._pointers, self._columns, self._values,
-            self._lone_rows, self._width, x, y, x2, y2, start, stop,
-        )  # fmt: skip
+    ) -> list[partial]:
+        stored = self._diagonal, self._window_nodes, self._nodes, self._pointers, self._columns, self._values
+        return [partial(_multiply, *stored, self._lone_rows, self._width, x, y, x2, y2, start, stop)]
 
     def lower(self) -> sparse.csr_array:
         rows, capacity = len(self._diagonal), len(self._values)

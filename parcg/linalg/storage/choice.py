@@ -1,5 +1,7 @@
 """Picks the format that moves the fewest bytes for this rank's block."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -48,10 +50,10 @@ class _WithLooseEntries:
         self._regular, self._loose = regular, loose
         self.name, self.nbytes = regular.name, regular.nbytes + loose.nbytes
 
-    def multiply(
+    def product_calls(
         self, x: np.ndarray, y: np.ndarray, x2: np.ndarray | None, y2: np.ndarray | None, start: int, stop: int
-    ) -> float:
-        return self._regular.multiply(x, y, x2, y2, start, stop) + self._loose.multiply(x, y, x2, y2, start, stop)
+    ) -> list[partial]:
+        return [call for part in (self._regular, self._loose) for call in part.product_calls(x, y, x2, y2, start, stop)]
 
     def lower(self) -> sparse.csr_array:
         return self._regular.lower() + self._loose.lower()

@@ -1,5 +1,7 @@
 """Storage by diagonals, for stencils on structured grids: no column indices, and a product in whole SIMD strips."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -36,12 +38,11 @@ class Diagonals:
         self.name = f"diagonals ({2 * len(distances) + 1})"
         self.nbytes = (len(distances) + 1) * diagonal.nbytes
 
-    def multiply(
+    def product_calls(
         self, x: np.ndarray, y: np.ndarray, x2: np.ndarray | None, y2: np.ndarray | None, start: int, stop: int
-    ) -> float:
-        return _multiply(
-            self._diagonal, self._distances, self._values, self._stride, x, y, x2, y2, start * WINDOW, stop * WINDOW
-        )
+    ) -> list[partial]:
+        stored = self._diagonal, self._distances, self._values, self._stride
+        return [partial(_multiply, *stored, x, y, x2, y2, start * WINDOW, stop * WINDOW)]
 
     def lower(self) -> sparse.csr_array:
         size, count = len(self._diagonal), len(self._distances)

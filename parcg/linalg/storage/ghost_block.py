@@ -1,5 +1,7 @@
 """The entries of a rank's rows that lie in other ranks' columns."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -16,9 +18,9 @@ class GhostBlock:
         self._columns, self._values = entries.indices.astype(np.uint32), entries.data.astype(dtype)
         self.nbytes = sum(array.nbytes for array in (self._rows, self._pointers, self._columns, self._values))
 
-    def add_product(self, ghosts: np.ndarray, x: np.ndarray, y: np.ndarray, y2: np.ndarray | None) -> float:
-        """Add the block times `ghosts` to y and return x·(that product). With y2, `ghosts` interleaves two vectors."""
-        return _add_product(self._rows, self._pointers, self._columns, self._values, ghosts, x, y, y2)
+    def product_call(self, ghosts: np.ndarray, x: np.ndarray, y: np.ndarray, y2: np.ndarray | None) -> partial:
+        """It adds the block times `ghosts` to y and returns x·(that). With y2, `ghosts` interleaves two vectors."""
+        return partial(_add_product, self._rows, self._pointers, self._columns, self._values, ghosts, x, y, y2)
 
     def to_csr(self) -> sparse.csr_array:
         pointers = np.zeros(self._shape[0] + 1, np.int32 if len(self._values) < 2**31 else np.int64)

@@ -1,5 +1,7 @@
 """One triangle in compressed rows: the format for unstructured matrices, and for entries that others leave over."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -31,12 +33,11 @@ class HalfCsr:
         self.name = "half CSR"
         self.nbytes = sum(array.nbytes for array in (self._diagonal, self._rows, self._distances, self._values))
 
-    def multiply(
+    def product_calls(
         self, x: np.ndarray, y: np.ndarray, x2: np.ndarray | None, y2: np.ndarray | None, start: int, stop: int
-    ) -> float:
-        return _multiply(
-            self._diagonal, self._windows, self._rows, self._distances, self._values, x, y, x2, y2, start, stop, WINDOW
-        )
+    ) -> list[partial]:
+        stored = self._diagonal, self._windows, self._rows, self._distances, self._values
+        return [partial(_multiply, *stored, x, y, x2, y2, start, stop, WINDOW)]
 
     def lower(self) -> sparse.csr_array:
         rows = np.repeat(self._rows[:, 0].astype(np.int32), self._rows[:, 1])

@@ -1,5 +1,6 @@
 """What the storage formats are built from, and what they have in common."""
 
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -53,12 +54,12 @@ class Format(Protocol):
     name: str
     nbytes: int  # read by one product, the diagonal included
 
-    def multiply(
+    def product_calls(
         self, x: np.ndarray, y: np.ndarray, x2: np.ndarray | None, y2: np.ndarray | None, start: int, stop: int
-    ) -> float:
-        """Do windows start up to stop of y = A x, and of y2 = A x2 if given; return their share of x·Ax.
+    ) -> list[partial]:
+        """The kernel calls that do windows start up to stop of y = A x, and of y2 = A x2 if given.
 
-        The share is only computed for a single product. Windows must be done in order.
+        For a single product each returns its share of x·Ax. Calls and windows must be done in order.
         """
 
     def lower(self) -> sparse.csr_array:
