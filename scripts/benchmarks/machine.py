@@ -21,7 +21,9 @@ def run(selection: Selection) -> None:
     details = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     model = re.search(r"model name\s*: (.*)", details)
     blas = {
-        f"{info['internal_api']} {info['version']}" for info in threadpool_info() if ".libs" not in info["filepath"]
+        f"{info['internal_api']} {info['version']}"
+        for info in threadpool_info()
+        if info["user_api"] == "blas" and ".libs" not in info["filepath"]
     }
     table = Table("Machine", "What", "Which", visible=team.is_root)
     table.add("Processor", f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores")
