@@ -9,7 +9,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
-from launching import run_python
+from launching import ROOT, run_python
 from parcg.cli import main
 from parcg.report import build
 from parcg.report.outcome import Outcome, read_history, read_stored
@@ -135,3 +135,12 @@ def test_a_missing_extra_is_named(results, monkeypatch, capsys):
     monkeypatch.setattr(build.importlib.util, "find_spec", lambda name: None if name == "matplotlib" else name)
     assert main(["report", str(results)]) == 2
     assert "pip install matplotlib" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("folder", "shown"),
+    [("solved", "Converged after 29 iterations"), ("minimized", "24 evaluations"), ("studied", "classic")],
+)
+def test_what_format_version_1_stored_still_opens(tmp_path, folder, shown):
+    page = Page(shutil.copytree(ROOT / "tests/stored/version-1" / folder, tmp_path / folder))
+    assert shown in page.text and page.addresses
