@@ -20,6 +20,13 @@ def with_strays(matrix, count=9):
     return with_random_values(abs(matrix) + sparse.csr_array((np.ones(count), (i, j)), shape=matrix.shape))
 
 
+def scattered_band(size, reach):
+    rng = np.random.default_rng(3)
+    i = rng.integers(reach, size, 4 * size)
+    below = sparse.csr_array((np.ones(len(i)), (i, i - rng.integers(1, reach + 1, len(i)))), shape=(size, size))
+    return with_random_values(below + below.T + sparse.eye_array(size))
+
+
 CASES = {
     "stencil": (lambda: with_random_values(laplacian(5, 7, 91)), "diagonals (7)"),
     "stencil with strays": (lambda: with_strays(laplacian(9, 301)), "diagonals (5)"),
@@ -30,6 +37,8 @@ CASES = {
     "triples with removed unknowns": (lambda: without(node_matrix(700, 3), [4, 600, 601, 1500]), "3x3 blocks"),
     "triples with strays": (lambda: with_strays(node_matrix(700, 3)), "3x3 blocks"),
     "unstructured": (lambda: random_spd(1500), "half CSR"),
+    "narrow band": (lambda: scattered_band(70_000, 255), "half CSR"),
+    "band just past a power of two": (lambda: scattered_band(9000, 257), "half CSR"),
     "diagonal": (lambda: sparse.diags_array(np.arange(1.0, 900), format="csr"), "half CSR"),
     "fewer rows than ranks": (lambda: tridiagonal(3), "half CSR"),
 }

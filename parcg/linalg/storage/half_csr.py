@@ -1,16 +1,17 @@
 """One triangle in compressed rows: the format for unstructured matrices, and for entries that others leave over."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from parcg.compiled import kernel, setup_kernel
-from parcg.compiled.simd import prefetch
-from parcg.linalg.storage.triangle import WINDOW, Triangle, window_count
+from parcg.compiled.simd import load, prefetch, spread, store, zeros
+from parcg.linalg.storage.triangle import WINDOW, Triangle, aligned_zeros, window_count
 
 _AHEAD = 256
 _LENGTH_CLASSES = 64
+_PAIR = (0, 0)
 
 
 class HalfCsr:
@@ -37,7 +38,14 @@ class HalfCsr:
         self, x: np.ndarray, y: np.ndarray, x2: np.ndarray | None, y2: np.ndarray | None, start: int, stop: int
     ) -> list[partial]:
         stored = self._diagonal, self._windows, self._rows, self._distances, self._values
+        if x2 is not None and len(self._diagonal) and self._distances.dtype == np.uint16:
+            return [partial(_multiply_pair, *stored, self._ring, x, y, x2, y2, start, stop, WINDOW)]
         return [partial(_multiply, *stored, x, y, x2, y2, start, stop, WINDOW)]
+
+    @cached_property
+    def _ring(self) -> np.ndarray:
+        """Four values for each row that a window can reach, rounded up to a power of two."""
+        return aligned_zeros(4 << (int(self._distances.max(initial=0)) + WINDOW).bit_length())
 
     def lower(self) -> sparse.csr_array:
         rows = np.repeat(self._rows[:, 0].astype(np.int32), self._rows[:, 1])
@@ -96,9 +104,7 @@ def _multiply(
                 if x2 is not None:
                     prefetch(x2, coming), prefetch(y2, coming)
             coming += 1
-            prefetch(values, entry + np.uint64(_AHEAD))
-            prefetch(values, entry + np.uint64(_AHEAD + 8))
-            prefetch(distances, entry + np.uint64(2 * _AHEAD))
+            _look_ahead(values, distances, entry)
             own, total, own2, total2 = x[i], 0.0, 0.0, 0.0
             if x2 is not None:
                 own2 = x2[i]
@@ -116,3 +122,53 @@ def _multiply(
             else:
                 off_diagonal += own * total
     return on_diagonal + 2 * off_diagonal
+
+
+@kernel
+def _multiply_pair(
+    diagonal: np.ndarray, windows: np.ndarray, rows: np.ndarray, distances: np.ndarray, values: np.ndarray,
+    ring: np.ndarray, x: np.ndarray, y: np.ndarray, x2: np.ndarray, y2: np.ndarray, start: int, stop: int, window: int,
+) -> float:  # fmt: skip
+    """While a row is within reach its x, x2, y and y2 lie side by side in `ring`, so an entry costs one cache line.
+
+    y and y2 are whole only after the last window.
+    """
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    size, reach = len(diagonal), np.uint64(len(ring) // 4)
+    mask = reach - one
+    for w in range(start, stop):
+        for k in range(np.uint64(w * window), np.uint64(min((w + 1) * window, size))):
+            at = (k & mask) * four
+            if k >= reach:
+                y[k - reach], y2[k - reach] = ring[at + two], ring[at + three]
+            ring[at], ring[at + one] = x[k], x2[k]
+            ring[at + two], ring[at + three] = diagonal[k] * x[k], diagonal[k] * x2[k]
+        entry, coming = windows[w, 1], np.uint64((w + 1) * window)
+        for slot in range(windows[w, 0], windows[w + 1, 0]):
+            i, row_end = np.uint64(rows[slot, 0]), entry + rows[slot, 1]
+            if coming & np.uint64(7) == 0:
+                prefetch(diagonal, coming), prefetch(x, coming), prefetch(x2, coming)
+                prefetch(y, coming - reach), prefetch(y2, coming - reach)
+                prefetch(rows, two * slot + np.uint64(_AHEAD))
+            prefetch(ring, (coming & mask) * four)
+            coming += one
+            _look_ahead(values, distances, entry)
+            at = (i & mask) * four
+            own, total = load(ring, at, _PAIR), zeros(_PAIR)
+            while entry < row_end:
+                other, value = ((i - distances[entry]) & mask) * four, spread(values[entry], _PAIR)
+                total += value * load(ring, other, _PAIR)
+                store(ring, other + two, load(ring, other + two, _PAIR) + value * own)
+                entry += one
+            store(ring, at + two, load(ring, at + two, _PAIR) + total)
+    if stop * window >= size:
+        for k in range(np.uint64(max(size - len(ring) // 4, 0)), np.uint64(size)):
+            y[k], y2[k] = ring[(k & mask) * four + two], ring[(k & mask) * four + three]
+    return 0.0
+
+
+@kernel
+def _look_ahead(values: np.ndarray, distances: np.ndarray, entry: int) -> None:
+    prefetch(values, entry + np.uint64(_AHEAD))
+    prefetch(values, entry + np.uint64(_AHEAD + 8))
+    prefetch(distances, entry + np.uint64(2 * _AHEAD))
