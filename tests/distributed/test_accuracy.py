@@ -24,9 +24,7 @@ def name(request):
 
 
 @pytest.fixture
-def system(name, comm):
-    if comm.size > 3:
-        pytest.skip("the long runs are made on 1 to 3 ranks")
+def system(name):
     return System(data_folder("matrices") / f"{name}.mtx")
 
 
