@@ -68,7 +68,9 @@ class PipelinedGV(SingleReduction):
             np.subtract(self.r0, self.r, out=self.r)
         self.A.apply(self.p, self.s)
         self.M.apply_pair(self.r, self.u, self.s, self.q)
-        self.A.apply_pair(self.u, self.w, self.q, self.z)
+        # Too rare to repay compiling the kernels for a pair of products.
+        self.A.apply(self.u, self.w)
+        self.A.apply(self.q, self.z)
         self.r_gap = self.s_gap = self.w_gap = self.z_gap = 0.0
 
     def _track_rounding(self, residual_size: float) -> None:
