@@ -27,6 +27,11 @@ def scattered_band(size, reach):
     return with_random_values(below + below.T + sparse.eye_array(size))
 
 
+def with_corners(matrix):
+    last = matrix.shape[0] - 1
+    return matrix + sparse.csr_array(([0.5, 0.5], ([0, last], [last, 0])))
+
+
 CASES = {
     "stencil": (lambda: with_random_values(laplacian(5, 7, 91)), "diagonals (7)"),
     "stencil with strays": (lambda: with_strays(laplacian(9, 301)), "diagonals (5)"),
@@ -39,6 +44,7 @@ CASES = {
     "unstructured": (lambda: random_spd(1500), "half CSR"),
     "narrow band": (lambda: scattered_band(70_000, 255), "half CSR"),
     "band just past a power of two": (lambda: scattered_band(9000, 257), "half CSR"),
+    "a column too far for 16 bits": (lambda: with_corners(scattered_band(70_000, 255)), "half CSR"),
     "diagonal": (lambda: sparse.diags_array(np.arange(1.0, 900), format="csr"), "half CSR"),
     "fewer rows than ranks": (lambda: tridiagonal(3), "half CSR"),
 }

@@ -31,6 +31,9 @@ class HalfCsr:
         self._distances: np.ndarray = np.empty(triangle.entries, np.uint16 if farthest < 1 << 16 else np.uint32)
         self._values: np.ndarray = np.empty(triangle.entries, dtype)
         _fill(*triangle, WINDOW, self._windows, self._rows, self._distances, self._values)
+        # A ring holds every row that a window can reach. It cannot add to y, and far columns would make it too large.
+        has_ring = len(self._diagonal) > 0 and self._distances.dtype == np.uint16
+        self._ring_rows = 1 << (int(farthest) + WINDOW).bit_length() if has_ring else 0
         self.name = "half CSR"
         self.nbytes = sum(array.nbytes for array in (self._diagonal, self._rows, self._distances, self._values))
 
@@ -38,14 +41,13 @@ class HalfCsr:
         self, x: np.ndarray, y: np.ndarray, x2: np.ndarray | None, y2: np.ndarray | None, start: int, stop: int
     ) -> list[partial]:
         stored = self._diagonal, self._windows, self._rows, self._distances, self._values
-        if x2 is not None and len(self._diagonal) and self._distances.dtype == np.uint16:
+        if x2 is not None and self._ring_rows:
             return [partial(_multiply_pair, *stored, self._ring, x, y, x2, y2, start, stop, WINDOW)]
         return [partial(_multiply, *stored, x, y, x2, y2, start, stop, WINDOW)]
 
     @cached_property
     def _ring(self) -> np.ndarray:
-        """Four values for each row that a window can reach, rounded up to a power of two."""
-        return aligned_zeros(4 << (int(self._distances.max(initial=0)) + WINDOW).bit_length())
+        return aligned_zeros(4 * self._ring_rows)
 
     def lower(self) -> sparse.csr_array:
         rows = np.repeat(self._rows[:, 0].astype(np.int32), self._rows[:, 1])
