@@ -47,7 +47,8 @@ def nothing(comm):
 BATCH = """
 import sys
 from parcg.cli import main
-print("codes", *[main(["run", path]) for path in sys.argv[1:]])
+codes = " ".join(str(main(["run", path])) for path in sys.argv[1:])
+sys.stdout.write(f"codes {codes}\\n")  # in one write, or the ranks' words interleave
 """
 
 

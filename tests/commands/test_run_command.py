@@ -189,7 +189,8 @@ def test_a_plain_solve_imports_nothing_that_it_does_not_use(folder):
 
 def test_help_and_usage_errors_are_printed_once_and_start_no_mpi(folder):
     script = """
-        print("codes", [main(words) for words in ([], ["--version"], ["run", "--help"], ["run"], ["solve"])])
+        codes = [main(words) for words in ([], ["--version"], ["run", "--help"], ["run"], ["solve"])]
+        print(f"codes {codes}")  # one string, or the ranks' words interleave
         assert "mpi4py.MPI" not in sys.modules and "numpy" not in sys.modules
     """
     done = run_script(folder, script, ranks=2)[0]
