@@ -39,6 +39,11 @@ def _read(builder: Any, address: Any, element: Any, width: int) -> Any:
     return value if element == _DOUBLE else builder.fpext(value, ir.VectorType(_DOUBLE, width))
 
 
+def _read_wide(builder: Any, address: Any, element: Any, width: int) -> Any:
+    whole_register = _read(builder, address, element, 1 << (width - 1).bit_length())
+    return builder.shuffle_vector(whole_register, whole_register, ir.VectorType(_INT32, width)(list(range(width))))
+
+
 def _zeros(width: int) -> Any:
     return ir.VectorType(_DOUBLE, width)([0.0] * width)
 
@@ -79,6 +84,17 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args)
         return _read(builder, address, context.get_data_type(array.dtype), len(width))
+
+    return Lanes(len(width))(array, index, width), emit
+
+
+@intrinsic
+def load_wide(_: Any, array: Any, index: Any, width: Any) -> Any:
+    """`load` in one piece. It reads on to the next power of two, and the array must have those entries."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args)
+        return _read_wide(builder, address, context.get_data_type(array.dtype), len(width))
 
     return Lanes(len(width))(array, index, width), emit
 
@@ -156,10 +172,9 @@ def load_tile(_: Any, array: Any, index: Any, width: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         size, element = len(width), context.get_data_type(array.dtype)
-        address, wanted = _address(context, builder, signature, args), ir.VectorType(_INT32, size)(list(range(size)))
-        whole_register = 1 << (size - 1).bit_length()
-        rows = [_read(builder, builder.gep(address, [_INT32(r * size)]), element, whole_register) for r in range(size)]
-        return cgutils.pack_array(builder, [builder.shuffle_vector(row, row, wanted) for row in rows])
+        address = _address(context, builder, signature, args)
+        rows = [_read_wide(builder, builder.gep(address, [_INT32(r * size)]), element, size) for r in range(size)]
+        return cgutils.pack_array(builder, rows)
 
     return _tile_type(len(width))(array, index, width), emit
 

@@ -1,3 +1,6 @@
+import ctypes
+import mmap
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -68,6 +71,27 @@ def test_every_format_multiplies_like_scipy(comm, case):
     owned = slice(A.owned.start, A.owned.stop)
     assert (A._map.owned_block() != whole[owned, owned]).nnz == 0
     assert describe_layout(A).storage[-1] == expected_format
+
+
+def before_a_forbidden_page(values):
+    """A copy of `values` that cannot be read past without a segmentation fault."""
+    usable = (values.nbytes // mmap.PAGESIZE + 1) * mmap.PAGESIZE
+    memory = np.frombuffer(mmap.mmap(-1, usable + mmap.PAGESIZE), np.uint8)
+    assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(memory[usable:].ctypes.data), mmap.PAGESIZE, 0) == 0
+    copy = memory[usable - values.nbytes : usable].view(np.float64)
+    copy[:] = values
+    return copy
+
+
+@pytest.mark.parametrize("case", ["stencil", "triples", "triples with removed unknowns", "unstructured"])
+def test_no_kernel_reads_past_a_vector(comm, case):
+    whole = CASES[case][0]()
+    A = distribute(whole, comm)
+    vector = np.random.default_rng(0).normal(size=whole.shape[0])
+    x, y, x2, y2, single = (before_a_forbidden_page(part(A, vector)) for _ in range(5))
+    A._map.apply_dot(x, single)
+    A._map.apply_pair(x, y, x2, y2)
+    np.testing.assert_allclose([single, y, y2], [part(A, whole @ vector)] * 3, atol=1e-11)
 
 
 @pytest.mark.parametrize("partition", ["rows", "graph"])

@@ -1,6 +1,7 @@
 """Storage by small dense blocks, for problems with several unknowns a node: one index a block."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from parcg.compiled.simd import (
     lane_sum,
     load,
     load_tile,
+    load_wide,
     prefetch,
     row_sums,
     store,
@@ -185,6 +187,12 @@ def _list_entries(
 
 
 @kernel
+def _read_node(vector: np.ndarray, first_row: int, width: tuple, is_near_end: bool) -> Any:
+    """Three lanes load faster as four, but the caller's vectors have no entry to spare after their last."""
+    return load(vector, first_row, width) if is_near_end else load_wide(vector, first_row, width)
+
+
+@kernel
 def _multiply(
     diagonal: np.ndarray, window_nodes: np.ndarray, nodes: np.ndarray, pointers: np.ndarray, columns: np.ndarray,
     values: np.ndarray, lone_rows: np.ndarray, width: tuple,
@@ -204,16 +212,16 @@ def _multiply(
         if x2 is not None:
             own2 = load(x2, i, width)
             store(y2, i, centre * own2)
-        terms, terms2 = zero_tile(width), zero_tile(width)
+        terms, terms2, is_last = zero_tile(width), zero_tile(width), i + len(width) == len(diagonal)
         for block in range(pointers[k], pointers[k + np.uint64(1)]):
             for line in range(0, area, 8):
                 prefetch(values, block * area + line + _AHEAD)
             j, tile = columns[np.uint64(block)], load_tile(values, block * area, width)
-            terms = add_scaled_columns(terms, tile, load(x, j, width))
-            store(y, j, add_transposed_product(load(y, j, width), tile, own))
+            terms = add_scaled_columns(terms, tile, _read_node(x, j, width, is_last))
+            store(y, j, add_transposed_product(_read_node(y, j, width, is_last), tile, own))
             if x2 is not None:
-                terms2 = add_scaled_columns(terms2, tile, load(x2, j, width))
-                store(y2, j, add_transposed_product(load(y2, j, width), tile, own2))
+                terms2 = add_scaled_columns(terms2, tile, _read_node(x2, j, width, is_last))
+                store(y2, j, add_transposed_product(_read_node(y2, j, width, is_last), tile, own2))
         total = row_sums(terms)
         store(y, i, load(y, i, width) + total)
         if x2 is not None:
