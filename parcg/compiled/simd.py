@@ -79,24 +79,20 @@ def spread(_: Any, value: Any, width: Any) -> Any:
     return Lanes(len(width))(types.float64, width), emit
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any, width: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args)
-        return _read(builder, address, context.get_data_type(array.dtype), len(width))
+def _define_load(read: Any) -> Any:
+    @intrinsic
+    def load_lanes(_: Any, array: Any, index: Any, width: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address = _address(context, builder, signature, args)
+            return read(builder, address, context.get_data_type(array.dtype), len(width))
 
-    return Lanes(len(width))(array, index, width), emit
+        return Lanes(len(width))(array, index, width), emit
+
+    return load_lanes
 
 
-@intrinsic
-def load_wide(_: Any, array: Any, index: Any, width: Any) -> Any:
-    """`load` in one piece. It reads on to the next power of two, and the array must have those entries."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args)
-        return _read_wide(builder, address, context.get_data_type(array.dtype), len(width))
-
-    return Lanes(len(width))(array, index, width), emit
+load = _define_load(_read)
+load_wide = _define_load(_read_wide)  # one piece: reads on to the next power of two, which the array must have
 
 
 @intrinsic
