@@ -46,6 +46,14 @@ def _read(builder: Any, address: Any, element: Any, width: int) -> Any:
     return value if _padded(width) == width else _pick(builder, value, range(width))
 
 
+def _write(builder: Any, address: Any, element: Any, vector: Any, width: int) -> None:
+    for first in range(0, width, 8):  # in one piece, a padded vector would be stored lane by lane
+        value = _pick(builder, vector, range(first, min(first + 8, width)))
+        stored = ir.VectorType(element, value.type.count)
+        value = value if element == _DOUBLE else builder.fptrunc(value, stored)
+        builder.store(value, builder.bitcast(builder.gep(address, [_INT32(first)]), stored.as_pointer()), align=4)
+
+
 def _pick(builder: Any, vector: Any, lanes: Sequence[int], other: Any = None) -> Any:
     """The listed lanes of `vector` followed by `other`."""
     mask = ir.VectorType(_INT32, _padded(len(lanes)))([*lanes, *lanes][: _padded(len(lanes))])
@@ -130,14 +138,61 @@ load_wide = _define_load(_read_wide)  # one piece: 3, 5, 6 or 7 lanes read on to
 @intrinsic
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address, step = _address(context, builder, signature, args), min(lanes.width, 8)
-        for first in range(0, lanes.width, step):  # in one piece, a padded vector would be stored lane by lane
-            value = _pick(builder, args[2], range(first, min(first + step, lanes.width)))
-            stored = ir.VectorType(context.get_data_type(array.dtype), value.type.count)
-            value = value if array.dtype == types.float64 else builder.fptrunc(value, stored)
-            builder.store(value, builder.bitcast(builder.gep(address, [_INT32(first)]), stored.as_pointer()), align=4)
+        address = _address(context, builder, signature, args)
+        _write(builder, address, context.get_data_type(array.dtype), args[2], lanes.width)
 
     return types.void(array, index, lanes), emit
+
+
+# Indexed access to a float64 array that consists of pieces of equal length. The indices are indices[at : at + count].
+# Each piece is moved by itself, because the processors' own gathers are slow on many of them.
+
+
+def _pieces(context: Any, builder: Any, signature: Any, args: Any, count: int, width: int) -> list[Any]:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    first, kind = _address(context, builder, signature.replace(args=signature.args[1:]), args[1:]), signature.args[1]
+    numbers = [
+        builder.load(builder.gep(first, [_INT32(n)]), typ=context.get_data_type(kind.dtype)) for n in range(count)
+    ]
+    numbers = [context.cast(builder, number, kind.dtype, types.intp) for number in numbers]
+    return [builder.gep(data, [builder.mul(number, number.type(width))]) for number in numbers]
+
+
+@intrinsic
+def gather(_: Any, array: Any, indices: Any, at: Any, count: Any, width: Any) -> Any:
+    """The pieces, one after another. `count` is a power of two."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        size = len(width)
+        parts = [
+            _read(builder, at, _DOUBLE, size) for at in _pieces(context, builder, signature, args, len(count), size)
+        ]
+        while len(parts) > 1:
+            order = [*range(size), *range(_padded(size), _padded(size) + size)]
+            parts, size = [_pick(builder, a, order, b) for a, b in zip(parts[::2], parts[1::2], strict=True)], 2 * size
+        return parts[0]
+
+    return Lanes(len(count) * len(width))(array, indices, at, count, width), emit
+
+
+def _define_scatter(adds: bool) -> Any:
+    @intrinsic
+    def scatter_lanes(_: Any, array: Any, indices: Any, at: Any, count: Any, lanes: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            size = lanes.width // len(count)
+            for n, address in reversed(list(enumerate(_pieces(context, builder, signature, args, len(count), size)))):
+                piece = _pick(builder, args[4], range(n * size, (n + 1) * size))
+                if adds:
+                    piece = builder.fadd(_read(builder, address, _DOUBLE, size), piece, flags=["contract"])
+                _write(builder, address, _DOUBLE, piece, size)
+
+        return types.void(array, indices, at, count, lanes), emit
+
+    return scatter_lanes
+
+
+scatter = _define_scatter(adds=False)  # of equal indices, the first wins
+scatter_add = _define_scatter(adds=True)  # equal indices all count
 
 
 @intrinsic
@@ -200,41 +255,37 @@ for _name, _instruction in {"add": "fadd", "iadd": "fadd", "sub": "fsub", "mul":
     _define_operator(getattr(operator, _name), _instruction)
 
 
-# A tile is a small square matrix: a tuple of its rows. After `repeat_tile` it acts on several vectors side by side.
-
-
-def _tile_type(width: int) -> Any:
-    return types.UniTuple(Lanes(width), width)
+# A tile is a small matrix: a tuple of its rows. After `repeat_tile` it acts on several vectors side by side.
 
 
 @intrinsic
-def zero_tile(_: Any, width: Any) -> Any:
+def zero_tile(_: Any, height: Any, width: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.pack_array(builder, [_zeros(len(width))] * len(width))
+        return cgutils.pack_array(builder, [_zeros(len(width))] * len(height))
 
-    return _tile_type(len(width))(width), emit
+    return types.UniTuple(Lanes(len(width)), len(height))(height, width), emit
 
 
 @intrinsic
-def load_tile(_: Any, array: Any, index: Any, width: Any) -> Any:
-    """The tile stored row by row at array[index]. Reads up to two entries past it, which the array must have."""
+def load_tile(_: Any, array: Any, index: Any, height: Any, width: Any) -> Any:
+    """The tile stored row by row at array[index]. Reads up to three entries past it, which the array must have."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         size, element = len(width), context.get_data_type(array.dtype)
         address = _address(context, builder, signature, args)
-        rows = [_read_wide(builder, builder.gep(address, [_INT32(r * size)]), element, size) for r in range(size)]
-        return cgutils.pack_array(builder, rows)
+        starts = [builder.gep(address, [_INT32(r * size)]) for r in range(len(height))]
+        return cgutils.pack_array(builder, [_read_wide(builder, start, element, size) for start in starts])
 
-    return _tile_type(len(width))(array, index, width), emit
+    return types.UniTuple(Lanes(len(width)), len(height))(array, index, height, width), emit
 
 
 @intrinsic
 def repeat_tile(_: Any, tile: Any, columns: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         rows = cgutils.unpack_tuple(builder, args[0])
-        return cgutils.pack_array(builder, [_repeat(builder, row, len(tile), len(columns)) for row in rows])
+        return cgutils.pack_array(builder, [_repeat(builder, row, tile.dtype.width, len(columns)) for row in rows])
 
-    return types.UniTuple(Lanes(len(tile) * len(columns)), len(tile))(tile, columns), emit
+    return types.UniTuple(Lanes(tile.dtype.width * len(columns)), len(tile))(tile, columns), emit
 
 
 @intrinsic
@@ -249,22 +300,22 @@ def add_scaled_columns(_: Any, total: Any, tile: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def row_sums(_: Any, tile: Any) -> Any:
+def row_sums(_: Any, tile: Any, columns: Any) -> Any:
+    """Of a tile that is repeated for so many columns."""
+    width, count, size = tile.dtype.width, len(columns), len(tile) * len(columns)
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        width = tile.dtype.width
-        sums, columns = _zeros(width), width // len(tile)
+        sums = _zeros(size)
         for r, row in enumerate(cgutils.unpack_tuple(builder, args[0])):
-            if columns == 1:
+            if count == 1:
                 sums = builder.insert_element(sums, _sum_lanes(builder, row, width), _INT32(r))
                 continue
-            total = _add_up(builder, [_pick(builder, row, range(c, c + columns)) for c in range(0, width, columns)])
-            total = _pick(builder, total, [lane % columns for lane in range(width)])
-            sums = _pick(
-                builder, sums, [lane + _padded(width) * (lane // columns == r) for lane in range(width)], total
-            )
+            total = _add_up(builder, [_pick(builder, row, range(c, c + count)) for c in range(0, width, count)])
+            total = _pick(builder, total, [lane % count for lane in range(size)])
+            sums = _pick(builder, sums, [lane + _padded(size) * (lane // count == r) for lane in range(size)], total)
         return sums
 
-    return tile.dtype(tile), emit
+    return Lanes(size)(tile, columns), emit
 
 
 @intrinsic
@@ -274,7 +325,7 @@ def add_transposed_product(_: Any, total: Any, tile: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result, columns = args[0], lanes.width // len(tile)
         for r, row in enumerate(cgutils.unpack_tuple(builder, args[1])):
-            factors = _pick(builder, args[2], [r * columns + lane % columns for lane in range(lanes.width)])
+            factors = _pick(builder, args[2], [r * columns + lane % columns for lane in range(total.width)])
             result = _multiply_add(builder, row, factors, result)
         return result
 

@@ -87,3 +87,14 @@ def local_dot(x: np.ndarray, y: np.ndarray) -> float:
 def sorted_by(keys: np.ndarray, limit: int) -> np.ndarray:
     """The stable order of keys below `limit`. NumPy sorts 16-bit keys in linear time."""
     return np.argsort(keys.astype(np.uint16) if limit <= 1 << 16 else keys, kind="stable")
+
+
+def numbered(integers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ones in order, and each one's place among those. Where they lie densely a table beats sorting."""
+    if not len(integers) or (span := int(integers.max() - (least := integers.min()))) > 8 * len(integers):
+        return np.unique(integers, return_inverse=True)
+    offsets, places = integers - least, np.zeros(span + 1, np.int32 if span < 2**31 else np.int64)
+    places[offsets] = 1
+    present = np.flatnonzero(places)
+    places[present] = np.arange(len(present))
+    return present + least, places[offsets]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from parcg.compiled import setup_kernel
+from parcg.linalg.arrays import numbered
 from parcg.linalg.storage.triangle import Triangle, aligned_zeros
 
 
@@ -22,19 +23,9 @@ def split_rows(rows: sparse.csr_array, first: int) -> Split:
     diagonal, begin, end = aligned_zeros(size), np.empty(size, np.int64), np.empty(size, np.int64)
     pointers = np.zeros(size + 1, np.int64)
     positions = _scan(rows.indptr, rows.indices, rows.data, first, diagonal, begin, end, pointers)
-    ghosts, columns = _number_columns(rows.indices[positions])
+    ghosts, columns = numbered(rows.indices[positions])
     ghost_block = sparse.csr_array((rows.data[positions], columns, pointers), shape=(size, len(ghosts)))
     return Split(diagonal, Triangle(begin, end, rows.indices, rows.data, first), ghosts.astype(np.int64), ghost_block)
-
-
-def _number_columns(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct columns, and each entry's place among them. Where they lie densely a table beats sorting."""
-    if not len(columns) or np.ptp(columns) > len(columns):
-        return np.unique(columns, return_inverse=True)
-    offsets = columns - columns.min()
-    present = np.zeros(offsets.max() + 1, np.bool_)
-    present[offsets] = True
-    return np.flatnonzero(present) + columns.min(), (np.cumsum(present, dtype=np.int32) - 1)[offsets]
 
 
 @setup_kernel

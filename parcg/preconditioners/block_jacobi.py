@@ -8,7 +8,7 @@ from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.linear_map import Poll
 from parcg.linalg.storage.triangle import columns_of, flat
 from parcg.preconditioners.base import Preconditioner
-from parcg.preconditioners.schedule import WINDOW, polled, schedule
+from parcg.preconditioners.schedule import WINDOW, polled, schedule, stretches
 
 _LEAST_PIVOT = 1e-8  # of the diagonal entry
 _AHEAD = 384
@@ -46,7 +46,10 @@ class BlockJacobi(Preconditioner):
             shift = max(2 * shift, _FIRST_SHIFT)
         factor *= np.repeat(-inverse_roots, np.diff(pointers))
         ordered = schedule(pointers, columns, factor, np.float32, triangular=True)
-        self._arguments, self._stretches = (*ordered, (scales * inverse_roots)[ordered.rows]), ordered.stretches(team)
+        self._arguments, self._stretches = (
+            (*ordered, (scales * inverse_roots)[ordered.rows]),
+            stretches(size, ordered.values.nbytes, team),
+        )
         self.shift, self._shifted_ranks = team.max(shift), team.sum(int(shift > 0))
 
     def describe(self) -> str:

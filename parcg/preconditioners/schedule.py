@@ -29,10 +29,6 @@ class Schedule(NamedTuple):
     columns: np.ndarray
     values: np.ndarray  # flat
 
-    def stretches(self, team: Team) -> list[tuple[int, int]]:
-        count = min(1 + self.values.nbytes // _BYTES_A_STRETCH, _MOST_STRETCHES) if team.size > 1 else 1
-        return list(pairwise(len(self.rows) * k // count for k in range(count + 1)))
-
 
 def schedule(
     pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, dtype: type, triangular: bool,
@@ -56,6 +52,11 @@ def schedule(
     result.values[values.size :] = 0.0
     _copy_rows(*pattern, values.reshape(-1), area, *result)
     return result
+
+
+def stretches(steps: int, nbytes: int, team: Team) -> list[tuple[int, int]]:
+    count = min(1 + nbytes // _BYTES_A_STRETCH, _MOST_STRETCHES) if team.size > 1 else 1
+    return list(pairwise(steps * k // count for k in range(count + 1)))
 
 
 def polled(stretches: list[tuple[int, int]], poll: Poll) -> Iterator[tuple[int, int]]:

@@ -233,15 +233,15 @@ def _multiply(
         own = load(x, i * k, lanes)
         centre = repeat(load(diagonal, i, size), columns) * own
         store(y, i * k, centre)
-        terms, is_last = repeat_tile(zero_tile(size), columns), i + len(size) == len(diagonal)
+        terms, is_last = repeat_tile(zero_tile(size, size), columns), i + len(size) == len(diagonal)
         for block in range(pointers[node], pointers[node + np.uint64(1)]):
             for line in range(0, area, 8):
                 prefetch(values, block * area + line + _AHEAD)
             at = np.int64(block_columns[np.uint64(block)]) * k
-            tile = repeat_tile(load_tile(values, block * area, size), columns)
+            tile = repeat_tile(load_tile(values, block * area, size, size), columns)
             terms = add_scaled_columns(terms, tile, _read_node(x, at, lanes, is_last))
             store(y, at, add_transposed_product(_read_node(y, at, lanes, is_last), tile, own))
-        total = row_sums(terms)
+        total = row_sums(terms, columns)
         store(y, i * k, load(y, i * k, lanes) + total)
         energies += own * (centre + total + total)
     return energy + lane_sum(energies)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from parcg.compiled import kernel
-from parcg.compiled.simd import load, spread, store, zeros
+from parcg.compiled.simd import add_scaled_columns, load, load_tile, prefetch, row_sums, spread, store, zero_tile, zeros
 
 
 class BlockRows(NamedTuple):
@@ -31,6 +31,12 @@ class BlockRows(NamedTuple):
         """The row of each block."""
         return np.repeat(np.arange(self.size, dtype=np.uint32), np.diff(self.pointers))
 
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """With a flat vector, for rows that `empty_rows` made room for."""
+        image = np.empty(self.size * self.values.shape[1])
+        _multiply_vector(*self, *self.widths, x, image)
+        return image
+
     def to_scipy(self, column_count: int) -> sparse.csr_array | sparse.bsr_array:
         """Shares the values."""
         _, height, width = self.values.shape
@@ -43,7 +49,8 @@ class BlockRows(NamedTuple):
 
 def empty_rows(size: int, capacity: int, height: int, width: int) -> BlockRows:
     """Room for a kernel to fill. Only the pages that it writes take memory, and NumPy asks for large ones."""
-    return BlockRows(np.zeros(size + 1, np.int64), np.empty(capacity, np.uint32), np.empty((capacity, height, width)))
+    values = np.empty((capacity + 3, height, width))[:capacity]  # `load_tile` reads past the end
+    return BlockRows(np.zeros(size + 1, np.int64), np.empty(capacity, np.uint32), values)
 
 
 def trimmed(rows: BlockRows) -> BlockRows:
@@ -99,6 +106,22 @@ def product(
         larger.columns[:filled], larger.values[:filled] = result.columns[:filled], result.values[:filled]
         result = larger._replace(pointers=result.pointers)
     return trimmed(result)
+
+
+@kernel
+def _multiply_vector(
+    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, height: tuple, width: tuple, x: np.ndarray,
+    image: np.ndarray,
+) -> None:  # fmt: skip
+    area = len(height) * len(width)
+    for row in range(len(pointers) - 1):
+        terms = zero_tile(height, width)
+        for block in range(pointers[row], pointers[row + 1]):
+            for line in range(0, area, 8):
+                prefetch(values, block * area + line + 384)
+            other = load(x, np.int64(columns[np.uint64(block)]) * len(width), width)
+            terms = add_scaled_columns(terms, load_tile(values, block * area, height, width), other)
+        store(image, row * len(height), row_sums(terms, (0,)))
 
 
 @kernel

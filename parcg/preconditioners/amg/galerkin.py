@@ -3,6 +3,7 @@
 import numpy as np
 
 from parcg.compiled import kernel
+from parcg.linalg.arrays import numbered
 from parcg.parallel.exchange import exchange, route
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
@@ -61,9 +62,10 @@ def _with_ghost_rows(A: NodeMatrix, P: Prolongation) -> tuple[BlockRows, np.ndar
     if not received:
         return P.rows, P.coarse_nodes
     lengths, columns, values = (np.concatenate(parts) for parts in zip(*received, strict=True))
-    names = np.concatenate([P.coarse_nodes, np.setdiff1d(columns, P.coarse_nodes)])
+    named, places = numbered(columns)
+    names = np.concatenate([P.coarse_nodes, np.setdiff1d(named, P.coarse_nodes, assume_unique=True)])
     order = np.argsort(names)
-    local = order[np.searchsorted(names, columns, sorter=order)].astype(np.uint32)
+    local = order[np.searchsorted(names, named, sorter=order)].astype(np.uint32)[places]
     ghost_rows = (P.rows.pointers[-1] + np.cumsum(lengths), local, values)
     return BlockRows(*(np.concatenate(pair) for pair in zip(P.rows, ghost_rows, strict=True))), names
 
@@ -90,7 +92,7 @@ class _Assembly:
         # The sums are the rows of one pattern: the owned triangle, the diagonal, the lower ranks' columns, and a spare.
         j[self._away] = 0
         crossing = np.flatnonzero(j < 0)
-        below, j[crossing] = np.unique(j[crossing].astype(np.int64) + first, return_inverse=True)
+        below, j[crossing] = numbered(j[crossing].astype(np.int64) + first)
         on_diagonal = i == j
         on_diagonal[crossing] = False
         i[on_diagonal] += size
@@ -104,7 +106,7 @@ class _Assembly:
         i, j = np.repeat(np.arange(size), np.diff(pointers[2 * size : -1])), below[columns[self._crossing]]
         self._mirrors = coarse.owner_of(j)
         mirrored_i, mirrored_j = route(self._team, self._mirrors, j, i + first)
-        ghosts, places = np.unique(np.concatenate([j, mirrored_j]), return_inverse=True)
+        ghosts, places = numbered(np.concatenate([j, mirrored_j]))
         pointers, self._order = group(np.concatenate([i, mirrored_i - first]), size)
         self._outside, self._halo = (pointers, places[self._order].astype(np.uint32)), Halo(coarse, ghosts)
 

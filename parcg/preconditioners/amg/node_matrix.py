@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parcg.compiled import kernel
+from parcg.linalg.arrays import numbered
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
 from parcg.preconditioners.amg.block_rows import BlockRows, empty_rows, trimmed
@@ -76,7 +77,7 @@ def local_places(numbers: np.ndarray, nodes: Ownership) -> tuple[np.ndarray, np.
     places = numbers - nodes.owned.start
     outside = np.flatnonzero((places < 0) | (places >= nodes.local_size))
     places[outside], away = -1, outside[numbers[outside] >= 0]
-    foreign, which = np.unique(numbers[away], return_inverse=True)
+    foreign, which = numbered(numbers[away])
     places[away] = nodes.local_size + which
     return places, foreign
 

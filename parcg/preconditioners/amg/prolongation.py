@@ -93,11 +93,10 @@ def _proposals(A: NodeMatrix, candidates: np.ndarray, threshold: float, mutual: 
 
 def _spectral_radius(A: NodeMatrix) -> float:
     """An estimate for D⁻¹A. It affects only how good P is, so a few steps do."""
-    rows = A.full.to_scipy(A.size + len(A.halo.ghosts))
 
     def apply(x: np.ndarray) -> np.ndarray:
         scaled = np.einsum("nji,nj->ni", A.roots, x.reshape(-1, A.block_size))
-        image = rows @ A.with_ghosts(scaled).ravel()
+        image = A.full.times(A.with_ghosts(scaled).ravel())
         return np.einsum("nij,nj->ni", A.roots, image.reshape(-1, A.block_size)).ravel()
 
     unknowns = np.arange(A.nodes.owned.start * A.block_size, A.nodes.owned.stop * A.block_size)

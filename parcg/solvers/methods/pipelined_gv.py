@@ -17,6 +17,7 @@ _EPSILON = sys.float_info.epsilon
 _TOLERATED_GAP = 1e-11  # of the residual; larger gaps delay convergence
 _QUICK_STEPS = 40  # a solve this short is not delayed, so in it only a gap that threatens the tolerance matters
 _TOLERATED_DRIFT = 1e-7  # of r·p over r·u, which is 0 in exact arithmetic
+_IN_OLDER_CHECKPOINTS = {"slope": 0.0, "final_rr": 0.0, "owes_products": False}
 
 
 class PipelinedGV(SingleReduction):
@@ -26,12 +27,15 @@ class PipelinedGV(SingleReduction):
 
     They cannot foresee a preconditioner that varies, or products that lose many digits, as beside very soft regions.
     Those show in r·p, the slope that an exact line search leaves none of.
+
+    A step's products serve only the next one, so a step that is likely to be the last puts off a costly M.
     """
 
     name = "pipelined-gv"
     vectors = ("x", "r", "u", "w", "p", "s", "q", "z", "m", "n", "r0")
     scalars = (
         *SingleReduction.scalars, "r_gap", "s_gap", "w_gap", "z_gap", "spread", "floor", "harmless", "steps", "slope",
+        "final_rr", "owes_products",
     )  # fmt: skip
     sum_count = 4
     gives_up = False  # whether to refuse a step once it has drifted, so that a sturdier method can take over
@@ -44,7 +48,8 @@ class PipelinedGV(SingleReduction):
     def _bind(self) -> None:
         vectors, poll = (self.x, self.r, self.u, self.w, self.p, self.s, self.q, self.z, self.m, self.n), self.sums.poll
         self._update = shortcut(partial(_update, *vectors, self.sums.local), 0.0, 0.0)
-        self._apply_m, self._multiply = self.M.bind(self.w, self.m, poll), self.A.bind(self.m, self.n, poll)
+        apply_m, multiply = self.M.bind(self.w, self.m, poll), self.A.bind(self.m, self.n, poll)
+        self._precondition_and_multiply = lambda: (apply_m(), multiply())  # m = M w, n = A m
 
     def _start(self, residual: np.ndarray, goal: float) -> None:
         self.r0[:] = self.r[:] = residual
@@ -52,7 +57,9 @@ class PipelinedGV(SingleReduction):
         self.A.apply(self.u, self.w)
         self.r_gap = self.s_gap = self.w_gap = self.z_gap = self.spread = self.floor = self.next_beta = 0.0
         self.steps, self.harmless, self.has_drifted = 0, 0.0, False
+        self.final_rr, self.owes_products = 0.0, False
         self.gamma, self.curvature, self.rr = self._advance(0.0, 0.0)
+        self.final_rr = goal * goal * self.rr if self.M.divisors is None else 0.0
         self.harmless = 0.01 * goal * math.sqrt(abs(self.gamma))
 
     def step(self) -> bool:
@@ -67,11 +74,13 @@ class PipelinedGV(SingleReduction):
         return True
 
     def restore(self, scalars: dict[str, float], vectors: dict[str, np.ndarray]) -> None:
-        super().restore({"slope": 0.0} | scalars, vectors)  # not every stored checkpoint has it
+        super().restore(_IN_OLDER_CHECKPOINTS | scalars, vectors)
         self.has_drifted = False
 
     def _advance(self, alpha: float, beta: float) -> list[float]:
         sums = self.sums
+        if self.owes_products:
+            self._precondition_and_multiply()
         self._update(alpha, beta)
         tolerated = _TOLERATED_GAP * math.sqrt(abs(self.gamma))
         if self.r_gap > max(tolerated, self.harmless if self.steps < _QUICK_STEPS else 0.0):
@@ -79,8 +88,9 @@ class PipelinedGV(SingleReduction):
             self._replace(with_residual=self.floor < tolerated)
             sums.local[:3] = local_dot(self.r, self.u), local_dot(self.w, self.u), local_dot(self.r, self.r)
         sums.start()
-        self._apply_m()  # m = M w
-        self._multiply()  # n = A m
+        self.owes_products = self.rr * min(beta, 1.0) ** 1.3 < self.final_rr < self.rr and beta > 0
+        if not self.owes_products:
+            self._precondition_and_multiply()
         totals = sums.wait()
         self.slope = totals.pop()
         return totals
