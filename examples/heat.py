@@ -50,7 +50,7 @@ def simulate(block):
     """Yield each step's result."""
     u = np.zeros(len(block.centres))
     A = parcg.Matrix.from_local_rows(block.rows(u), block.comm)
-    solver = parcg.Solver(A, preconditioner="amg", recycle=16)
+    solver = parcg.Solver(A, preconditioner="amg", recycle=8)
     for step in range(1, STEPS + 1):
         result = solver.solve(u + block.heating(step), x0=u)
         yield result

@@ -142,7 +142,7 @@ def _heat(shrink: float) -> None:
         rivals[name := f"{best}, {guess} guess"] = options | {"ksp_guess_type": guess}, lag
         seconds[name] = race.time(name, partial(_petsc, *rivals[name]))
     best = min(seconds, key=seconds.__getitem__)
-    entrants = {best: partial(_petsc, *rivals[best]), "parcg": partial(_ours, True, preconditioner="amg", recycle=16)}
+    entrants = {best: partial(_petsc, *rivals[best]), "parcg": partial(_ours, True, preconditioner="amg", recycle=8)}
     plain = "parcg without recycle"
     seconds[plain] = race.time(plain, partial(_ours, True, preconditioner="amg"))
     seconds |= (final := medians({name: partial(race.time, name, make) for name, make in entrants.items()}, 3, False))

@@ -4,136 +4,191 @@ from functools import partial
 
 import numpy as np
 
-from parcg.compiled import kernel, setup_kernel
-from parcg.compiled.simd import lane_sum, load, prefetch, spread, store, zeros
+from parcg.compiled import kernel
+from parcg.compiled.simd import gather, lane_sum, load, prefetch, repeat, scatter_add, spread, store, times, zeros
 from parcg.linalg.storage.triangle import WINDOW, LocalRows, Triangle, columns_of, flat, narrowed, window_count
 
 _AHEAD = 256
-_LENGTH_CLASSES = 64
+_LANES = 4
+_LONGEST = 64  # entries of a piece
 
 
 class HalfCsr:
-    """Rows that have entries, with each column given by its distance from the diagonal, in 16 bits where all fit.
+    """Rows are cut into pieces of bounded length. A window's pieces are sorted by length and stored four side by side,
+    as in Kreutzer and others' SELL-C-σ (2014): short rows, taken one at a time, cost more in loop control than in
+    arithmetic. A slice's last piece is its longest, and the others are filled up with zeros.
 
-    Within a window rows are sorted by length, which makes the end of the inner loop predictable.
-    With an empty diagonal the product is added to y.
+    Rows and columns count from their window's origin, in 16 bits where all fit. With an empty diagonal the product is
+    added to y.
     """
 
     name = "half CSR"
 
     def __init__(self, triangle: Triangle) -> None:
-        self._size = triangle.size
-        filled = np.flatnonzero(triangle.end > triangle.begin)
-        farthest = (filled + triangle.first - triangle.columns[triangle.begin[filled]]).max(initial=0)
-        self._windows = np.zeros((window_count(self._size) + 1, 2), np.uint64)  # each one's first row and first entry
-        self._rows = np.empty((len(filled), 2), np.uint32)  # each one's number and length
-        self._distances: np.ndarray = np.empty(triangle.entries, np.uint16 if farthest < 1 << 16 else np.uint32)
-        self._values = np.empty(len(self._distances))
-        _lay_out(*triangle[:3], triangle.first, self._windows, self._rows, self._distances)
+        self._size, self._entries = triangle.size, triangle.entries
+        ends = np.arange(1, window_count(self._size) + 1) * WINDOW
+        self._origins = np.minimum(triangle.reach(), ends - WINDOW)
+        index = np.uint16 if (ends - self._origins).max(initial=0) <= 1 << 16 else np.uint32
+        self._windows = np.zeros((len(ends) + 1, 2), np.int64)  # each one's first piece and first entry
+        most = min(self._size, self._entries) + self._entries // _LONGEST + _LANES * len(ends)
+        rows, lengths, slots = np.empty(most, index), np.empty(most, np.uint8), np.empty(_LONGEST + 1, np.int64)
+        _lay_out(triangle.begin, triangle.end, self._origins, slots, self._windows, rows, lengths)
+        pieces, entries = self._windows[-1]
+        self._rows, self._lengths = rows[:pieces], lengths[:pieces]
+        self._columns: np.ndarray = np.empty(entries, index)
+        self._values = np.zeros(entries)
+        self._place(triangle, triangle.columns, self._columns)
 
     @property
     def nbytes(self) -> int:
-        return self._rows.nbytes + self._distances.nbytes + self._values.nbytes
+        return self._rows.nbytes + self._lengths.nbytes + self._columns.nbytes + self._values.nbytes
 
     def pour(self, triangle: Triangle) -> None:
         self._values = self._values.astype(np.float64, copy=False)
-        _fill(triangle.begin, triangle.values, self._rows, self._values)
+        self._place(triangle, triangle.values, self._values)
 
     def compact(self) -> None:
         self._values = narrowed(self._values)
 
     def product_calls(self, diagonal: np.ndarray, x: np.ndarray, y: np.ndarray) -> list[partial]:
-        stored = self._windows, self._rows, self._distances, self._values
-        return [partial(_multiply, diagonal, *stored, columns_of(x), flat(x), flat(y))]
+        columns = columns_of(x)
+        together = (0,) * (_LANES if len(columns) <= 2 else 1)
+        return [
+            partial(
+                _multiply, diagonal, *self._pieces, self._columns, self._values, together, columns, flat(x), flat(y)
+            )
+        ]
 
     def lower(self) -> LocalRows:
-        lower = LocalRows.empty(self._size, len(self._values))
-        lower.pointers[1:][self._rows[:, 0]] = self._rows[:, 1]
-        np.cumsum(lower.pointers, out=lower.pointers)
-        _list_entries(self._rows, self._distances, self._values, *lower)
+        lower = LocalRows.empty(self._size, self._entries)
+        _list_entries(*self._pieces, self._columns, self._values, np.empty(WINDOW, np.int64), *lower)
         return lower
 
+    @property
+    def _pieces(self) -> tuple[np.ndarray, ...]:
+        return self._windows, self._origins, self._rows, self._lengths
 
-@setup_kernel
+    def _place(self, triangle: Triangle, entries: np.ndarray, stored: np.ndarray) -> None:
+        first = triangle.first if stored is self._columns else None
+        _place(*self._pieces, triangle.begin, entries, first, np.empty(WINDOW, np.int64), stored)
+
+
+@kernel
 def _lay_out(
-    begin: np.ndarray, end: np.ndarray, columns: np.ndarray, first: int,
-    windows: np.ndarray, rows: np.ndarray, distances: np.ndarray,
+    begin: np.ndarray, end: np.ndarray, origins: np.ndarray, slots: np.ndarray, windows: np.ndarray, rows: np.ndarray,
+    lengths: np.ndarray,
 ) -> None:  # fmt: skip
-    slots = np.empty(_LENGTH_CLASSES + 1, np.int64)
+    """A row's odd piece is its first, so its pieces are met in the order of their columns."""
     listed, stored = 0, 0
-    for w in range(len(windows) - 1):
-        members = range(w * WINDOW, min((w + 1) * WINDOW, len(begin)))
+    for w in range(len(origins)):
+        members, count = range(w * WINDOW, min((w + 1) * WINDOW, len(begin))), 0
         for length in range(len(slots)):
             slots[length] = 0
         for row in members:
-            slots[min(end[row] - begin[row], _LENGTH_CLASSES)] += 1
-        window_start = listed
+            length = np.uint64(end[row] - begin[row])
+            slots[length % np.uint64(_LONGEST)] += 1
+            slots[_LONGEST] += length // np.uint64(_LONGEST)
+        for length in range(1, len(slots)):
+            count += slots[length]
+        for _ in range(-count % _LANES):
+            rows[listed], lengths[listed], listed = w * WINDOW - origins[w], 0, listed + 1
         for length in range(1, len(slots)):
             slots[length], listed = listed, listed + slots[length]
         for row in members:
-            length = min(end[row] - begin[row], _LENGTH_CLASSES)
-            if length:
-                rows[slots[length], 0], rows[slots[length], 1] = row, end[row] - begin[row]
-                slots[length] += 1
-        for slot in range(window_start, listed):
-            row = rows[slot, 0]
-            for entry in range(begin[row], end[row]):
-                distances[stored] = row + first - columns[entry]
-                stored += 1
+            left = end[row] - begin[row]
+            while left:
+                length = (left - 1 & _LONGEST - 1) + 1
+                rows[slots[length]], lengths[slots[length]] = row - origins[w], length
+                slots[length], left = slots[length] + 1, left - length
+        for piece in range(windows[w, 0], listed, _LANES):
+            stored += _LANES * lengths[piece + _LANES - 1]
         windows[w + 1, 0], windows[w + 1, 1] = listed, stored
 
 
 @kernel
-def _fill(begin: np.ndarray, entries: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
-    stored = np.uint64(0)
-    for slot in range(len(rows)):
-        entry, last = np.uint64(begin[rows[slot, 0]]), stored + rows[slot, 1]
-        while stored < last:
-            values[stored] = entries[entry]
-            entry, stored = entry + np.uint64(1), stored + np.uint64(1)
+def _place(
+    windows: np.ndarray, origins: np.ndarray, rows: np.ndarray, lengths: np.ndarray, begin: np.ndarray,
+    entries: np.ndarray, first: int | None, cursors: np.ndarray, stored: np.ndarray,
+) -> None:  # fmt: skip
+    """Copies the values, or with `first` the global columns."""
+    for w in range(len(origins)):
+        for row in range(w * WINDOW, min((w + 1) * WINDOW, len(begin))):
+            cursors[np.uint64(row - w * WINDOW)] = begin[np.uint64(row)]
+        start, shift = windows[w, 1], origins[w] - w * WINDOW
+        for leader in range(windows[w, 0], windows[w + 1, 0], _LANES):
+            stop = start + _LANES * lengths[leader + _LANES - 1]
+            for lane in range(_LANES):
+                row, length = rows[np.uint64(leader + lane)], lengths[np.uint64(leader + lane)]
+                place, entry = start + lane, cursors[np.uint64(row + shift)]
+                last = cursors[np.uint64(row + shift)] = entry + length
+                while entry < last:
+                    item = entries[np.uint64(entry)]
+                    stored[np.uint64(place)] = item if first is None else item - first - origins[w]
+                    place, entry = place + _LANES, entry + 1
+                while first is not None and place < stop:
+                    stored[np.uint64(place)], place = row, place + _LANES
+            start = stop
 
 
 @kernel
 def _list_entries(
-    rows: np.ndarray, distances: np.ndarray, stored: np.ndarray,
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray,
+    windows: np.ndarray, origins: np.ndarray, rows: np.ndarray, lengths: np.ndarray, offsets: np.ndarray,
+    stored: np.ndarray, cursors: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray,
 ) -> None:  # fmt: skip
-    entry = np.uint64(0)
-    for slot in range(len(rows)):
-        place, last = np.uint64(pointers[rows[slot, 0]]), entry + rows[slot, 1]
-        while entry < last:
-            columns[place], values[place] = rows[slot, 0] - distances[entry], stored[entry]
-            entry, place = entry + np.uint64(1), place + np.uint64(1)
+    for w in range(len(origins)):
+        start, origin = windows[w, 1], origins[w]
+        for piece in range(windows[w, 0], windows[w + 1, 0]):
+            pointers[np.uint64(origin + rows[piece] + 1)] += lengths[piece]
+        for row in range(w * WINDOW, min((w + 1) * WINDOW, len(pointers) - 1)):
+            cursors[row - w * WINDOW], pointers[row + 1] = pointers[row], pointers[row] + pointers[row + 1]
+        for leader in range(windows[w, 0], windows[w + 1, 0], _LANES):
+            for lane in range(_LANES):
+                own = np.uint64(origin + rows[leader + lane] - w * WINDOW)
+                place, entry = start + lane, cursors[own]
+                last = cursors[own] = entry + lengths[leader + lane]
+                while entry < last:
+                    columns[np.uint64(entry)] = origin + offsets[np.uint64(place)]
+                    values[np.uint64(entry)], place, entry = stored[np.uint64(place)], place + _LANES, entry + 1
+            start += _LANES * lengths[leader + _LANES - 1]
 
 
 @kernel
 def _multiply(
-    diagonal: np.ndarray, windows: np.ndarray, rows: np.ndarray, distances: np.ndarray, values: np.ndarray,
-    columns: tuple, x: np.ndarray, y: np.ndarray, start: int, stop: int,
+    diagonal: np.ndarray, windows: np.ndarray, origins: np.ndarray, rows: np.ndarray, lengths: np.ndarray,
+    offsets: np.ndarray, values: np.ndarray, together: tuple, columns: tuple, x: np.ndarray, y: np.ndarray,
+    start: int, stop: int,
 ) -> float:  # fmt: skip
-    k, on_diagonal, off_diagonal = len(columns), zeros(columns), zeros(columns)
+    """The pieces of a slice go `together`, unless the columns fill the registers by themselves."""
+    k, lanes = len(columns), times(together, columns)
+    energy, on_diagonal, off_diagonal = 0.0, zeros(lanes), zeros(lanes)
     for w in range(start, stop):
-        for row in range(w * WINDOW, min((w + 1) * WINDOW, len(diagonal))):
-            own = load(x, row * k, columns)
-            centre = spread(diagonal[np.uint64(row)], columns) * own
+        row, end = w * WINDOW, min((w + 1) * WINDOW, len(diagonal))
+        while row + len(together) <= end:
+            own = load(x, row * k, lanes)
+            centre = repeat(load(diagonal, row, together), columns) * own
             store(y, row * k, centre)
-            on_diagonal += own * centre
-        entry, coming = windows[w, 1], (w + 1) * WINDOW
-        for slot in range(windows[w, 0], windows[w + 1, 0]):
-            i, row_end = np.int64(rows[slot, 0]), entry + rows[slot, 1]
-            if coming & 7 == 0:  # the next window's dense part arrives while this one's entries are worked on
-                prefetch(diagonal, coming), prefetch(rows, np.uint64(2) * slot + np.uint64(_AHEAD))
-                for line in range(0, 8 * k, 8):
-                    prefetch(x, coming * k + line), prefetch(y, coming * k + line)
-            coming += 1
-            prefetch(values, entry + np.uint64(_AHEAD)), prefetch(values, entry + np.uint64(_AHEAD + 8))
-            prefetch(distances, entry + np.uint64(2 * _AHEAD))
-            own, total = load(x, i * k, columns), zeros(columns)
-            while entry < row_end:
-                at, value = (i - np.int64(distances[entry])) * k, spread(values[entry], columns)
-                total += value * load(x, at, columns)
-                store(y, at, load(y, at, columns) + value * own)
-                entry += np.uint64(1)
-            store(y, i * k, load(y, i * k, columns) + total)
-            off_diagonal += own * total
-    return lane_sum(on_diagonal + off_diagonal + off_diagonal)
+            on_diagonal, row = on_diagonal + own * centre, row + len(together)
+        while row < end:
+            alone = load(x, row * k, columns)
+            image = spread(diagonal[row], columns) * alone
+            store(y, row * k, image)
+            energy, row = energy + lane_sum(alone * image), row + 1
+        first, coming, near_x, near_y = windows[w, 1], (w + 1) * WINDOW, x[origins[w] * k :], y[origins[w] * k :]
+        for leader in range(windows[w, 0], windows[w + 1, 0], _LANES):
+            last = first + _LANES * lengths[np.uint64(leader + _LANES - 1)]
+            prefetch(diagonal, coming)  # the next window's dense part arrives while this one's entries are worked on
+            for line in range(0, _LANES * k, 8):
+                prefetch(x, coming * k + line), prefetch(y, coming * k + line)
+            prefetch(offsets, first + 2 * _AHEAD)
+            for lane in range(0, _LANES, len(together)):
+                own, total, entry = gather(near_x, rows, leader + lane, together, columns), zeros(lanes), first + lane
+                while entry < last:
+                    prefetch(values, entry + _AHEAD)
+                    value = repeat(load(values, entry, together), columns)
+                    total += value * gather(near_x, offsets, entry, together, columns)
+                    scatter_add(near_y, offsets, entry, together, value * own)
+                    entry += _LANES
+                scatter_add(near_y, rows, leader + lane, together, total)
+                off_diagonal += own * total
+            first, coming = last, coming + _LANES
+    return energy + lane_sum(on_diagonal + off_diagonal + off_diagonal)

@@ -72,9 +72,9 @@ class Deflation:
         self._samples.clear()
         if not len(self.vectors):
             return usual
-        images = orthonormalise(usual.A, self.vectors)[0]
-        self.vectors = self.vectors[: len(images)]
-        return Deflated(usual.A, usual.M, self.vectors, images) if len(images) else usual
+        count = len(orthonormalise(usual.A, self.vectors, images := np.empty_like(self.vectors)))
+        self.vectors = self.vectors[:count]
+        return Deflated(usual.A, usual.M, self.vectors, images[:count]) if count else usual
 
     @property
     def sampling_interval(self) -> int:
@@ -132,7 +132,7 @@ class Deflation:
             return
         steps = np.diff([*self._samples, x], axis=0)  # the same span as the errors, and nearly A-orthogonal
         self._samples.clear()
-        basis = steps[: len(orthonormalise(A, steps)[0])]
+        basis = steps[: len(orthonormalise(A, steps))]
         mass = team.sum((basis if A.diagonal is None else basis * A.diagonal) @ basis.T)
         if np.isfinite(mass).all():
             self.vectors = team.from_root(lambda: np.linalg.eigh(mass)[1][:, -self._wanted :]).T @ basis

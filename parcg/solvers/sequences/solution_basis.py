@@ -38,7 +38,7 @@ class SolutionBasis:
         if self._rest or not len(self.basis):
             return x0
         if self._version != self._A.version or (self._may_change_unseen and self._has_changed()):
-            self._solutions = orthonormalise(self._A, self.basis)[1] @ self._solutions
+            self._solutions = orthonormalise(self._A, self.basis) @ self._solutions
             self._version = self._A.version
         basis = self.basis
         self._coefficients = self._team.sum(basis @ b)

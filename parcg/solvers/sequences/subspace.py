@@ -7,18 +7,20 @@ from parcg.linalg.linear_map import LinearMap
 _DEPENDENT = 1e-11  # an eigenvalue of the Gram matrix with a unit diagonal
 
 
-def orthonormalise(A: LinearMap, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def orthonormalise(A: LinearMap, vectors: np.ndarray, images: np.ndarray | None = None) -> np.ndarray:
     """Overwrite the first rows with an A-orthonormal basis of the span, leaving out what is dependent. Collective.
 
-    Returns the basis's products with A, and the old rows' coefficients in it, as columns.
+    Returns the old rows' coefficients in it, as columns. `images`, if given, takes the basis's products with A likewise.
     """
-    team, images = A.ownership.team, np.empty_like(vectors)
-    for vector, image in zip(vectors, images, strict=True):
-        A.apply(vector, image)
-    gram = team.sum(vectors @ images.T)
+    team, products = A.ownership.team, np.empty_like(vectors)
+    for vector, product in zip(vectors, products, strict=True):
+        A.apply(vector, product)
+    gram = team.sum(vectors @ products.T)
     combinations = team.from_root(lambda: _whitening(gram))
-    vectors[: len(combinations)] = combinations @ vectors
-    return combinations @ images, combinations @ gram
+    if images is not None:
+        np.matmul(combinations, products, out=images[: len(combinations)])
+    vectors[: len(combinations)] = np.matmul(combinations, vectors, out=products[: len(combinations)])
+    return combinations @ gram
 
 
 def _whitening(gram: np.ndarray) -> np.ndarray:
