@@ -36,6 +36,14 @@ def real_array(values: Any, name: str) -> np.ndarray:
     return array
 
 
+@sweep
+def all_finite(values: np.ndarray) -> bool:
+    zero = 0.0
+    for i in range(len(values)):
+        zero += 0.0 * values[i]
+    return zero == 0
+
+
 def require_finite(values: np.ndarray, name: str, first_row: int) -> None:
     if not np.isfinite(values).all():
         place = np.argwhere(~np.isfinite(values))[0]

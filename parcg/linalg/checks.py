@@ -7,7 +7,7 @@ from scipy import sparse
 
 from parcg.compiled import kernel, setup_kernel
 from parcg.errors import InputError
-from parcg.linalg.arrays import mixed
+from parcg.linalg.arrays import all_finite, mixed
 from parcg.linalg.split import Split
 from parcg.parallel.exchange import route
 from parcg.parallel.halo import Halo
@@ -43,7 +43,7 @@ class Origin(NamedTuple):
 
 def require_finite_entries(rows: sparse.csr_array, ownership: Ownership, origin: Origin) -> None:
     with ownership.team.together():
-        if not (np.isfinite(rows.data.min(initial=0.0)) and np.isfinite(rows.data.max(initial=0.0))):
+        if not all_finite(rows.data):
             position = np.argmin(np.isfinite(rows.data))
             row = ownership.owned.start + int(np.searchsorted(rows.indptr, position, side="right")) - 1
             raise InputError(
@@ -55,6 +55,8 @@ def require_finite_entries(rows: sparse.csr_array, ownership: Ownership, origin:
 def require_positive_diagonal(diagonal: np.ndarray, ownership: Ownership, origin: Origin) -> None:
     """`diagonal` is in the user's numbering."""
     team = ownership.team
+    if team.min(float(diagonal.min(initial=1.0))) > 0:
+        return
     all_negative = not team.any((diagonal >= 0).any())
     with team.together():
         if (diagonal <= 0).any():
@@ -112,24 +114,24 @@ def _ghosts_cancel(split: Split, halo: Halo) -> bool:
     """Whether every ghost entry equals its mirror image, judged by 64-bit hashes that cancel in pairs."""
     block = split.ghost_block
     mine = _hash_entries(
-        block.indptr, block.indices, block.data.view(np.uint64), halo.ownership.owned.start, halo.ghosts
+        block.pointers, block.columns, block.values.view(np.uint64), halo.ownership.owned.start, halo.ghosts
     )
     return halo.team.exclusive_or(mine) == 0
 
 
 def _compare_ghosts(split: Split, halo: Halo, tolerance: float) -> tuple[int, int] | None:
     """A ghost entry whose mirror image on its owner differs, if there is one."""
-    ownership, ours = halo.ownership, split.ghost_block.tocoo()
-    first, our_columns = ownership.owned.start, halo.ghosts[ours.col]
-    our_rows = ours.row.astype(np.int64)
+    ownership, ours = halo.ownership, split.ghost_block
+    first, our_columns = ownership.owned.start, halo.ghosts[ours.columns]
+    our_rows = np.repeat(np.arange(ownership.local_size), np.diff(ours.pointers))
     mirror_rows, mirror_columns, mirror_values, mirror_diagonals = route(
-        halo.team, ownership.owner_of(our_columns), our_columns, our_rows + first, ours.data, split.diagonal[our_rows]
+        halo.team, ownership.owner_of(our_columns), our_columns, our_rows + first, ours.values, split.diagonal[our_rows]
     )
     shape, mirror_rows = (ownership.local_size, ownership.global_size), mirror_rows - first
     if not len(mirror_rows):
         return None
     # An entry with no mirror image is sent too, so looking up only what arrived finds every fault on some rank.
-    lookup = sparse.csr_array((ours.data, (our_rows, our_columns)), shape=shape)
+    lookup = sparse.csr_array((ours.values, (our_rows, our_columns)), shape=shape)
     values = np.asarray(lookup[mirror_rows, mirror_columns]).ravel()
     scale = np.minimum(np.abs(split.diagonal[mirror_rows]), np.abs(mirror_diagonals))
     scale = np.maximum(scale, np.maximum(np.abs(values), np.abs(mirror_values)))

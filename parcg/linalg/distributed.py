@@ -46,7 +46,7 @@ class DistributedMatrix(LinearMap):
     def pour(self, split: Split, asymmetry: sparse.coo_array | None) -> None:
         """New values on the same pattern. Bound products follow."""
         self.storage.pour(split.triangle)
-        self.diagonal[:], self.outside.values[:], self.asymmetry = split.diagonal, split.ghost_block.data, asymmetry
+        self.diagonal[:], self.outside.values[:], self.asymmetry = split.diagonal, split.ghost_block.values, asymmetry
         self.version += 1
 
     def bind(

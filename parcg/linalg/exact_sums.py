@@ -33,11 +33,10 @@ class ExactReduction(Reduction):
     def _add_parts(self) -> None:
         _cut(self._parts, self.local)
 
-    def _finish(self, began: float, gathered: np.ndarray | None = None) -> list[float]:
+    def _finish(self, began: float) -> list[float]:
         self._clock.reduction_wait += perf_counter() - began
-        totals = self._totals if gathered is None else np.add.reduce(gathered, out=self._totals)
-        self.rider = float(totals[-1])
-        _join(totals, self._sums)
+        self.rider = float(self._totals[-1])
+        _join(self._totals, self._sums)
         return self._sums.tolist()
 
 

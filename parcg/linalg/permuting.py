@@ -22,7 +22,7 @@ def renamed_columns(rows: sparse.csr_array, split: Split, names: np.ndarray) -> 
     """Each entry's new column. `names` has those of the owned columns and then those of the ghosts."""
     renamed, ghost_numbers = (
         np.empty_like(rows.indices),
-        split.ghost_block.indices.astype(rows.indices.dtype, copy=False),
+        split.ghost_block.columns.astype(rows.indices.dtype, copy=False),
     )
     _rename(rows.indices, split.triangle.first, rows.shape[0], ghost_numbers, names.astype(renamed.dtype), renamed)
     return renamed

@@ -14,6 +14,7 @@ from parcg.linalg.storage.triangle import columns_of, window_count
 
 if TYPE_CHECKING:
     from parcg.linalg.distributed import DistributedMatrix
+    from parcg.parallel.halo import HaloChannel
 
 # A reduction over P ranks takes about log P rounds, and a poll may advance it by only one.
 _MOST_POLLS = 32
@@ -38,40 +39,35 @@ class Product:
         self._version = -1
 
     def multiply(self) -> float:
-        """Returns this rank's share of x·Ax."""
-        began, channel, poll, energy = self._start(), self._channel, self._poll, 0.0
-        for call in self._first_calls:
-            energy += call()
-        is_awaited = channel is not None
-        for calls in self._later_calls:
-            if is_awaited:
-                is_awaited = not channel.poll()  # type: ignore[union-attr]
-            if poll:
-                poll()
-            for call in calls:
-                energy += call()
+        """Returns this rank's share of x·Ax. On a thousand rows every call counts, so this makes none of its own."""
+        began, channel, clock, energy = perf_counter(), self._channel, self._clock, 0.0
+        if self._version != self._A.version:
+            self._bind_values()
         if channel:
-            began += self._wait()
+            self._pack()
+            channel.start()
+        for call in self._calls:
+            energy += call()
+        if channel:
+            paused = perf_counter()
+            channel.wait()
+            clock.halo_wait += (waited := perf_counter() - paused)
+            began += waited
             energy += self._add_ghosts()
-        self._clock.product += perf_counter() - began
+        clock.product += perf_counter() - began
         return energy
 
-    def _start(self) -> float:
-        began = perf_counter()
-        if self._version != self._A.version:
-            self._version = self._A.version
-            self._bind_values(self._A.storage.product_calls(self._A.diagonal, self._x, self._y))
-        if self._channel:
-            self._pack()
-            self._channel.start()
-        return began
+    def _bind_values(self) -> None:
+        self._version, self._calls = self._A.version, []
+        calls = [shortcut(call, 0, 0) for call in self._A.storage.product_calls(self._A.diagonal, self._x, self._y)]
+        for start, stop in self._stretches:
+            self._calls += [partial(_advance, self._channel, self._poll)] * (start > 0)
+            self._calls += [partial(call, start, stop) for call in calls]
 
-    def _wait(self) -> float:
-        began = perf_counter()
-        self._channel.wait()  # type: ignore[union-attr]
-        self._clock.halo_wait += (waited := perf_counter() - began)
-        return waited
 
-    def _bind_values(self, calls: list[partial]) -> None:
-        calls = [shortcut(call, 0, 0) for call in calls]
-        self._first_calls, *self._later_calls = [[partial(call, *ends) for call in calls] for ends in self._stretches]
+def _advance(channel: "HaloChannel | None", poll: Poll) -> float:
+    if channel:
+        channel.poll()
+    if poll:
+        poll()
+    return 0.0

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from parcg.compiled import kernel
 from parcg.errors import InputError
 from parcg.linalg.arrays import number_array
 from parcg.parallel.exchange import exchange, route
@@ -12,7 +13,11 @@ from parcg.parallel.ownership import Ownership
 
 
 def as_rows(matrix: Any, name: str = "The matrix") -> sparse.csr_array:
-    """Any 2-D array as CSR of float64 or complex128, sorted and with repeats summed. Never changes its argument."""
+    """Any 2-D array as CSR of float64 or complex128, sorted and with repeats summed. Never changes its argument,
+    but may return it.
+    """
+    if _is_ready(matrix):
+        return matrix
     if not sparse.issparse(matrix):
         matrix = number_array(matrix, name)
     if matrix.ndim != 2:
@@ -31,6 +36,38 @@ def as_rows(matrix: Any, name: str = "The matrix") -> sparse.csr_array:
         rows = rows.copy()
         rows.sum_duplicates()
     return rows
+
+
+def _is_ready(matrix: Any) -> bool:
+    """One pass, where SciPy's checks take several."""
+    if type(matrix) is not sparse.csr_array or matrix.ndim != 2 or matrix.dtype != np.float64:
+        return False
+    pointers, columns, values = arrays = matrix.indptr, matrix.indices, matrix.data
+    return (
+        all(array.ndim == 1 and array.flags.carray for array in arrays)
+        and pointers.dtype == columns.dtype in (np.int32, np.int64)
+        and (len(pointers), len(columns)) == (matrix.shape[0] + 1, len(values))
+        and _columns_rise(pointers, columns, matrix.shape[1])
+    )
+
+
+@kernel
+def _columns_rise(pointers: np.ndarray, columns: np.ndarray, width: int) -> bool:
+    """Whether they may fall only where a row begins, and all are in range."""
+    if pointers[0] != 0 or pointers[-1] != len(columns):
+        return False
+    falls = 0
+    for entry in range(len(columns) - 1):
+        falls += columns[entry + 1] <= columns[entry]
+    for row in range(len(pointers) - 1):
+        start, stop = pointers[row], pointers[row + 1]
+        if not start <= stop <= len(columns):
+            return False
+        if start < stop:
+            if columns[start] < 0 or columns[stop - 1] >= width:
+                return False
+            falls -= start > 0 and columns[start] <= columns[start - 1]
+    return falls == 0
 
 
 def rows_from_triples(ownership: Ownership, i: np.ndarray, j: np.ndarray, values: np.ndarray) -> sparse.csr_array:

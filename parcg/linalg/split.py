@@ -7,14 +7,14 @@ from scipy import sparse
 
 from parcg.compiled import setup_kernel
 from parcg.linalg.arrays import numbered
-from parcg.linalg.storage.triangle import Triangle, aligned_zeros
+from parcg.linalg.storage.triangle import LocalRows, Triangle, aligned_zeros
 
 
 class Split(NamedTuple):
     diagonal: np.ndarray
     triangle: Triangle
     ghosts: np.ndarray  # the sorted global columns outside the owned range
-    ghost_block: sparse.csr_array  # its columns count the ghosts
+    ghost_block: LocalRows  # its columns count the ghosts
 
 
 def split_rows(rows: sparse.csr_array, first: int) -> Split:
@@ -24,7 +24,7 @@ def split_rows(rows: sparse.csr_array, first: int) -> Split:
     pointers = np.zeros(size + 1, np.int64)
     positions = _scan(rows.indptr, rows.indices, rows.data, first, diagonal, begin, end, pointers)
     ghosts, columns = numbered(rows.indices[positions])
-    ghost_block = sparse.csr_array((rows.data[positions], columns, pointers), shape=(size, len(ghosts)))
+    ghost_block = LocalRows(pointers, columns.astype(np.uint32), rows.data[positions])
     return Split(diagonal, Triangle(begin, end, rows.indices, rows.data, first), ghosts.astype(np.int64), ghost_block)
 
 

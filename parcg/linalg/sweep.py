@@ -47,9 +47,14 @@ class Sweep(Product):
         )
 
     def multiply(self) -> float:
+        began, channel, energy = perf_counter(), self._channel, 0.0
+        if self._version != self._A.version:
+            self._bind_values()
         if self._make_shared:
             self._make_shared()
-        began, channel, energy = self._start(), self._channel, 0.0
+        if channel:
+            self._pack()
+            channel.start()
         head = self._windows  # where the trailing pass began
         for start, stop in self._stretches:
             has_halo = channel is None or channel.poll()
@@ -61,7 +66,10 @@ class Sweep(Product):
                 break
             energy = self._sweep(start, stop, self._windows, energy)
         if channel:
-            began += self._wait()
+            paused = perf_counter()
+            channel.wait()
+            self._clock.halo_wait += (waited := perf_counter() - paused)
+            began += waited
         if not self._is_trailed:
             energy += self._add_ghosts() if channel else 0.0
         else:
@@ -72,7 +80,8 @@ class Sweep(Product):
         self._clock.product += perf_counter() - began
         return energy
 
-    def _bind_values(self, calls: list[partial]) -> None:
+    def _bind_values(self) -> None:
+        self._version, calls = self._A.version, self._A.storage.product_calls(self._A.diagonal, self._x, self._y)
         regular, loose = [*calls, partial(_nothing)][:2]
         before, after, ghosts = self._before, self._after, self._ghosts
         finish = _finisher(ghosts.func, after.kernel)

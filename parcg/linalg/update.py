@@ -25,7 +25,7 @@ class Updater:
         entries = Ownership.from_local_size(numbering.user.team, counted.nnz)
         counted.data[:] = np.arange(counted.nnz)
         split = split_rows(counted, stored.ownership.owned.start)
-        self._pointers, self._ghost_entries = counted.indptr, split.ghost_block.data.astype(np.intp)
+        self._pointers, self._ghost_entries = counted.indptr, split.ghost_block.values.astype(np.intp)
         self._split = split._replace(triangle=split.triangle._replace(values=np.zeros(0)))
         counted.data += entries.owned.start
         pattern, self._moves = numbering.restore_matrix(counted, stored.halo), None
@@ -59,10 +59,10 @@ class Updater:
         stored, team, split = self._stored, self._user.team, self._split
         working = np.require(values if self._moves is None else self._moves.to_working(values), requirements=["C", "W"])
         working.take(split.triangle.end, out=split.diagonal, mode="clip")
-        working.take(self._ghost_entries, out=split.ghost_block.data, mode="clip")
+        working.take(self._ghost_entries, out=split.ghost_block.values, mode="clip")
         split = split._replace(triangle=split.triangle._replace(values=working))
         symmetry, fault = compare_triangles(self._pointers, split, stored.halo, origin, is_mirrored=True)
-        is_finite = np.isfinite(split.diagonal).all() and np.isfinite(split.ghost_block.data).all()
+        is_finite = np.isfinite(split.diagonal).all() and np.isfinite(split.ghost_block.values).all()
         if team.any(fault is not None or not is_finite):
             self._refuse(values, origin)
         stored.pour(split, symmetry.remainder)

@@ -62,7 +62,7 @@ def local_part(
             )
         if finite:
             arrays.require_finite(array, name, ownership.owned.start)
-    return np.require(array, requirements=["C", "W", "A"])
+    return array if array.flags.carray else array.copy()
 
 
 def local_columns(vectors: Any, ownership: Ownership, name: str, may_be_complex: bool = False) -> np.ndarray:

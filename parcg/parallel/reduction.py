@@ -1,10 +1,12 @@
 """The batched sums of an iteration."""
 
+from functools import partial
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
+from parcg.compiled import kernel, shortcut
 from parcg.parallel.team import Team
 
 # Open MPI's Iallreduce goes up a tree and down again, a step at each poll: on two ranks it crosses the network twice.
@@ -29,6 +31,7 @@ class Reduction:
         self._team, self._clock = team, team.clock
         self._request: Any = None
         self._parts: Any = None
+        self._add_gathered: Any = None
         self._gathered = np.zeros((team.size, count + 1)) if 1 < team.size <= _MOST_DIRECT else None
         self._receive_all = None if self._gathered is None else team.message(self._gathered)[::2]
 
@@ -62,7 +65,10 @@ class Reduction:
     def wait(self) -> list[float]:
         began = perf_counter()
         self._request.Wait()
-        return self._finish(began, self._gathered)
+        if self._gathered is not None:
+            self._add_gathered = self._add_gathered or shortcut(partial(_add_rows, self._gathered, self._totals))
+            self._add_gathered()
+        return self._finish(began)
 
     def abandon(self) -> None:
         """After an exception: finish a reduction in flight. If another rank never joins it, keep the buffers alive."""
@@ -75,8 +81,17 @@ class Reduction:
     def _add_parts(self) -> None:
         np.add.reduce(self._parts, out=self.local[:-1])
 
-    def _finish(self, began: float, gathered: np.ndarray | None = None) -> list[float]:
+    def _finish(self, began: float) -> list[float]:
         self._clock.reduction_wait += perf_counter() - began
-        totals = self._totals.tolist() if gathered is None else list(map(sum, gathered.T.tolist()))
+        totals = self._totals.tolist()
         self.rider = totals.pop()
         return totals
+
+
+@kernel
+def _add_rows(rows: np.ndarray, totals: np.ndarray) -> None:
+    for column in range(len(totals)):
+        total = 0.0
+        for row in range(len(rows)):
+            total += rows[row, column]
+        totals[column] = total

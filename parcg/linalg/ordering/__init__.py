@@ -42,7 +42,7 @@ def _better_order(rows: sparse.csr_array, split: Split, halo: Halo, partition: s
     parts = metis_parts(graph) if use_metis else clustered_parts(graph) if found.badly_divided else None
     if parts is not None:
         nodes, places = banded_on_new_ranks(graph, parts, keep_good_order=use_metis)
-    elif team.sum(int(split.ghost_block.nnz)) > _HOPELESS_HALO * team.sum(int(rows.nnz)):
+    elif team.sum(len(split.ghost_block.values)) > _HOPELESS_HALO * team.sum(int(rows.nnz)):
         return None
     elif found.scattered and (banded := banded_in_place(graph)) is not None:
         nodes, places = graph.ownership, banded

@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from parcg.compiled import kernel
 from parcg.compiled.simd import lane_sum, load, spread, store, zeros
@@ -13,11 +12,10 @@ from parcg.linalg.storage.triangle import WINDOW, LocalRows, columns_of, flat, w
 class GhostBlock:
     """Compressed rows, listing only the rows that have such entries. Columns count the ghosts."""
 
-    def __init__(self, entries: sparse.csr_array, dtype: type = np.float64) -> None:
-        self._size = entries.shape[0]
-        self._rows = np.flatnonzero(np.diff(entries.indptr)).astype(np.uint32)
-        self._pointers = np.append(entries.indptr[self._rows], entries.nnz).astype(np.uint64)
-        self._columns, self.values = entries.indices.astype(np.uint32), entries.data.astype(dtype)
+    def __init__(self, entries: LocalRows) -> None:
+        pointers, self._columns, self.values = entries
+        self._size, self._rows = len(pointers) - 1, (pointers[1:] > pointers[:-1]).nonzero()[0].astype(np.uint32)
+        self._pointers = np.concatenate([pointers[self._rows], pointers[-1:]]).astype(np.uint64)
         self.nbytes = sum(array.nbytes for array in (self._rows, self._pointers, self._columns, self.values))
 
     def product_call(self, ghosts: np.ndarray, x: np.ndarray, y: np.ndarray) -> partial:

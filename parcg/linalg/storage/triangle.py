@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from parcg.compiled import kernel
+from parcg.compiled import kernel, setup_kernel
 
 WINDOW = 1024  # rows; products work through the block a window at a time
 
@@ -42,8 +42,7 @@ class Triangle(NamedTuple):
 
     def distances_of(self, rows: np.ndarray) -> np.ndarray:
         """How far below the diagonal each entry of the given rows lies."""
-        entry_rows, positions = self.entries_of(rows)
-        return entry_rows + self.first - self.columns[positions]
+        return _list_distances(self.begin, self.end, self.columns, self.first, rows)
 
     def reach(self) -> np.ndarray:
         """For each window, the first column that it or a later window has an entry in."""
@@ -130,6 +129,21 @@ def aligned_zeros(size: int, dtype: type = np.float64) -> np.ndarray:
     raw: np.ndarray = np.zeros(size + 64 // itemsize, dtype)
     skip = -raw.ctypes.data % 64 // itemsize
     return raw[skip : skip + size]
+
+
+@setup_kernel
+def _list_distances(
+    begin: np.ndarray, end: np.ndarray, columns: np.ndarray, first: int, rows: np.ndarray
+) -> np.ndarray:
+    count = 0
+    for row in rows:
+        count += end[row] - begin[row]
+    distances = np.empty(count, np.int64)
+    for row in rows:
+        for entry in range(begin[row], end[row]):
+            count -= 1
+            distances[count] = row + first - columns[entry]
+    return distances
 
 
 @kernel

@@ -81,8 +81,7 @@ def _permuted(A: DistributedMatrix, permutation: Permutation, in_order: bool, si
     else:
         rows = permutation.permute_matrix(rows, split_rows(rows, A.ownership.owned.start), A.halo)
     split = split_rows(rows, permutation.working.owned.start)
-    outside = split.ghost_block.indptr.astype(np.int64), split.ghost_block.indices, split.ghost_block.data
-    return _by_nodes(split.triangle[:5], split.diagonal, outside, split.ghosts, permutation.working, size)
+    return _by_nodes(split.triangle[:5], split.diagonal, split.ghost_block, split.ghosts, permutation.working, size)
 
 
 def _by_nodes(

@@ -1,4 +1,4 @@
-"""Sparse rows as the cycle reads them: several side by side in the SIMD lanes, after Kreutzer and others' SELL-C-σ (2014).
+"""Sparse rows as the cycle reads them: side by side in the SIMD lanes, after Kreutzer and others' SELL-C-σ (2014).
 
 Short rows, taken one at a time, cost more in loop control and mispredicted branches than in arithmetic. So within a
 window, which stays in the cache, rows are sorted by length and cut into slices. A row of blocks is a slice by itself.

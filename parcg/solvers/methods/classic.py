@@ -27,7 +27,7 @@ class Classic(Method):
     next_beta: float
 
     def step(self) -> bool:
-        gamma, sums, coefficients = self.gamma, self.sums, self._coefficients
+        gamma, sums, coefficients = self.gamma, self.sums, self._slots
         coefficients[0], coefficients[1] = self.pending, self.next_beta
         self._energy[self._blocks] = self._turn_and_multiply()  # x += αp, p = u + βp, s = A p
         curvature, self.pending = sums.total()[0], 0.0  # p·s
@@ -53,6 +53,7 @@ class Classic(Method):
 
     def _bind(self) -> None:
         self._coefficients, self._energy = np.zeros(2), shares_of(self.sums, self.A.ownership)[:, 0]
+        self._slots = self._coefficients.data  # quicker to write to than the array
         self._blocks = slice(None) if self.A.ownership.team.sum_block else 0
         turn = Pass(_turn, (self.x, self.p, self.u, self._coefficients, self.A.lanes))
         self._turn_and_multiply = self.A.bind(self.p, self.s, energy=True, before=turn)

@@ -29,10 +29,7 @@ class _Arrival:
     def __init__(self, sums: Reduction) -> None:
         self._sums, self.is_pending, self.is_sound = sums, False, True
         self.coefficients = np.zeros(3)  # α, β, and the weight of the new terms in p, s and q, which is 1
-
-    def start(self) -> None:
-        self.is_pending, self.is_sound = True, False
-        self._sums.start()
+        self._slots = self.coefficients.data  # quicker to write to than the array
 
     def skip(self, *coefficients: float) -> None:
         self.is_pending, self.is_sound, self.coefficients[:] = False, True, coefficients
@@ -42,8 +39,8 @@ class _Arrival:
             self.is_pending = False
             self.totals = gamma, delta, eta, _, _, _, mu = self._sums.wait()
             if mu > 0 and gamma > 0:
-                self.coefficients[0] = self.alpha = alpha = gamma / mu
-                self.coefficients[1] = self.beta = (gamma - 2 * alpha * delta + alpha * alpha * eta) / gamma
+                self._slots[0] = self.alpha = alpha = gamma / mu
+                self._slots[1] = self.beta = (gamma - 2 * alpha * delta + alpha * alpha * eta) / gamma
                 self.is_sound = True
         return self.is_sound
 
@@ -63,7 +60,8 @@ class PipelinedPR(Method):
 
     def step(self) -> bool:
         arrival = self._arrival
-        arrival.start()
+        arrival.is_pending, arrival.is_sound = True, False
+        self.sums.start()
         self._multiply_and_update()
         if not arrival.is_sound:
             return False

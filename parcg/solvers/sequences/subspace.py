@@ -10,7 +10,7 @@ _DEPENDENT = 1e-11  # an eigenvalue of the Gram matrix with a unit diagonal
 def orthonormalise(A: LinearMap, vectors: np.ndarray, images: np.ndarray | None = None) -> np.ndarray:
     """Overwrite the first rows with an A-orthonormal basis of the span, leaving out what is dependent. Collective.
 
-    Returns the old rows' coefficients in it, as columns. `images`, if given, takes the basis's products with A likewise.
+    Returns the old rows' coefficients in it, as columns. `images` likewise takes the basis's products with A.
     """
     team, products = A.ownership.team, np.empty_like(vectors)
     for vector, product in zip(vectors, products, strict=True):
