@@ -12,7 +12,7 @@ import llvmlite
 import numba
 import numpy as np
 
-from parcg.compiled import simd
+from parcg.compiled import simd, vectors
 
 _LIBRARIES = {"llvmlite", "numba", "numpy", "scipy", *sys.stdlib_module_names}  # their versions stand for their code
 _SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "ENABLE_AVX", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE", "USING_SVML")
@@ -29,7 +29,7 @@ def platform_key(processor: tuple[str, ...]) -> str:
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     settings = tuple(getattr(numba.config, name, None) for name in _SETTINGS)
     # Kernels reach SIMD types and operators without naming them.
-    operations = tuple(value for name, value in vars(simd).items() if not name.startswith("__"))
+    operations = tuple(value for module in (simd, vectors) for name, value in vars(module).items() if name[:2] != "__")
     return _key((versions, processor, settings, operations))
 
 

@@ -6,90 +6,20 @@ and unchecked.
 """
 
 import operator
-from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, overload
 
-_DOUBLE, _INT32 = ir.DoubleType(), ir.IntType(32)
-
-
-class Lanes(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(name=f"Lanes({width})")
-
-
-def _padded(width: int) -> int:
-    """In a loop LLVM takes a vector of several registers apart, unless its length is a power of two."""
-    return width if width <= 8 else 1 << (width - 1).bit_length()
-
-
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, ir.VectorType(_DOUBLE, _padded(lanes.width)))
-
-
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
-
-
-def _read(builder: Any, address: Any, element: Any, width: int) -> Any:
-    stored = ir.VectorType(element, width)
-    value = builder.load(builder.bitcast(address, stored.as_pointer()), align=4, typ=stored)
-    value = value if element == _DOUBLE else builder.fpext(value, ir.VectorType(_DOUBLE, width))
-    return value if _padded(width) == width else _pick(builder, value, range(width))
-
-
-def _write(builder: Any, address: Any, element: Any, vector: Any, width: int) -> None:
-    for first in range(0, width, 8):  # in one piece, a padded vector would be stored lane by lane
-        value = _pick(builder, vector, range(first, min(first + 8, width)))
-        stored = ir.VectorType(element, value.type.count)
-        value = value if element == _DOUBLE else builder.fptrunc(value, stored)
-        builder.store(value, builder.bitcast(builder.gep(address, [_INT32(first)]), stored.as_pointer()), align=4)
-
-
-def _pick(builder: Any, vector: Any, lanes: Sequence[int], other: Any = None) -> Any:
-    """The listed lanes of `vector` followed by `other`."""
-    mask = ir.VectorType(_INT32, _padded(len(lanes)))([*lanes, *lanes][: _padded(len(lanes))])
-    return builder.shuffle_vector(vector, vector if other is None else other, mask)
-
-
-def _read_wide(builder: Any, address: Any, element: Any, width: int) -> Any:
-    whole = 1 << (width - 1).bit_length() if width <= 8 else width
-    return _pick(builder, _read(builder, address, element, whole), range(width))
-
-
-def _zeros(width: int) -> Any:
-    return ir.VectorType(_DOUBLE, _padded(width))([0.0] * _padded(width))
-
-
-def _repeat(builder: Any, vector: Any, width: int, times: int) -> Any:
-    return _pick(builder, vector, [lane // times for lane in range(width * times)])
-
-
-def _add_up(builder: Any, terms: list[Any]) -> Any:
-    while len(terms) > 1:
-        terms = [*terms[2:], builder.fadd(terms[0], terms[1])]
-    return terms[0]
-
-
-def _sum_lanes(builder: Any, vector: Any, width: int) -> Any:
-    return _add_up(builder, [builder.extract_element(vector, _INT32(lane)) for lane in range(width)])
-
-
-def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+from parcg.compiled import vectors
+from parcg.compiled.vectors import DOUBLE, INT32, Lanes
 
 
 @intrinsic
 def zeros(_: Any, width: Any) -> Any:
-    return Lanes(len(width))(width), lambda context, builder, signature, args: _zeros(len(width))
+    return Lanes(len(width))(width), lambda context, builder, signature, args: vectors.zeros(len(width))
 
 
 @intrinsic
@@ -97,7 +27,7 @@ def spread(_: Any, value: Any, width: Any) -> Any:
     """A scalar in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _repeat(builder, builder.insert_element(_zeros(1), args[0], _INT32(0)), 1, len(width))
+        return vectors.repeat(builder, builder.insert_element(vectors.zeros(1), args[0], INT32(0)), 1, len(width))
 
     return Lanes(len(width))(types.float64, width), emit
 
@@ -114,7 +44,7 @@ def repeat(_: Any, lanes: Any, columns: Any) -> Any:
     """Each lane once for every column: a factor for each row of vectors that lie side by side."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _repeat(builder, args[0], lanes.width, len(columns))
+        return vectors.repeat(builder, args[0], lanes.width, len(columns))
 
     return Lanes(lanes.width * len(columns))(lanes, columns), emit
 
@@ -123,7 +53,7 @@ def _define_load(read: Any) -> Any:
     @intrinsic
     def load_lanes(_: Any, array: Any, index: Any, width: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            address = _address(context, builder, signature, args)
+            address = vectors.address_of(context, builder, signature, args)
             return read(builder, address, context.get_data_type(array.dtype), len(width))
 
         return Lanes(len(width))(array, index, width), emit
@@ -131,15 +61,17 @@ def _define_load(read: Any) -> Any:
     return load_lanes
 
 
-load = _define_load(_read)
-load_wide = _define_load(_read_wide)  # one piece: 3, 5, 6 or 7 lanes read on to 4 or 8, which the array must have
+load = _define_load(vectors.read)
+load_wide = _define_load(
+    vectors.read_wide
+)  # one piece: 3, 5, 6 or 7 lanes read on to 4 or 8, which the array must have
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature, args)
-        _write(builder, address, context.get_data_type(array.dtype), args[2], lanes.width)
+        address = vectors.address_of(context, builder, signature, args)
+        vectors.write(builder, address, context.get_data_type(array.dtype), args[2], lanes.width)
 
     return types.void(array, index, lanes), emit
 
@@ -150,9 +82,12 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 def _pieces(context: Any, builder: Any, signature: Any, args: Any, count: int, width: int) -> list[Any]:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    first, kind = _address(context, builder, signature.replace(args=signature.args[1:]), args[1:]), signature.args[1]
+    first, kind = (
+        vectors.address_of(context, builder, signature.replace(args=signature.args[1:]), args[1:]),
+        signature.args[1],
+    )
     numbers = [
-        builder.load(builder.gep(first, [_INT32(n)]), typ=context.get_data_type(kind.dtype)) for n in range(count)
+        builder.load(builder.gep(first, [INT32(n)]), typ=context.get_data_type(kind.dtype)) for n in range(count)
     ]
     numbers = [context.cast(builder, number, kind.dtype, types.intp) for number in numbers]
     return [builder.gep(data, [builder.mul(number, number.type(width))]) for number in numbers]
@@ -165,11 +100,15 @@ def gather(_: Any, array: Any, indices: Any, at: Any, count: Any, width: Any) ->
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         size = len(width)
         parts = [
-            _read(builder, at, _DOUBLE, size) for at in _pieces(context, builder, signature, args, len(count), size)
+            vectors.read(builder, at, DOUBLE, size)
+            for at in _pieces(context, builder, signature, args, len(count), size)
         ]
         while len(parts) > 1:
-            order = [*range(size), *range(_padded(size), _padded(size) + size)]
-            parts, size = [_pick(builder, a, order, b) for a, b in zip(parts[::2], parts[1::2], strict=True)], 2 * size
+            order = [*range(size), *range(vectors.padded(size), vectors.padded(size) + size)]
+            parts, size = (
+                [vectors.pick(builder, a, order, b) for a, b in zip(parts[::2], parts[1::2], strict=True)],
+                2 * size,
+            )
         return parts[0]
 
     return Lanes(len(count) * len(width))(array, indices, at, count, width), emit
@@ -181,10 +120,10 @@ def _define_scatter(adds: bool) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
             size = lanes.width // len(count)
             for n, address in reversed(list(enumerate(_pieces(context, builder, signature, args, len(count), size)))):
-                piece = _pick(builder, args[4], range(n * size, (n + 1) * size))
+                piece = vectors.pick(builder, args[4], range(n * size, (n + 1) * size))
                 if adds:
-                    piece = builder.fadd(_read(builder, address, _DOUBLE, size), piece, flags=["contract"])
-                _write(builder, address, _DOUBLE, piece, size)
+                    piece = builder.fadd(vectors.read(builder, address, DOUBLE, size), piece, flags=["contract"])
+                vectors.write(builder, address, DOUBLE, piece, size)
 
         return types.void(array, indices, at, count, lanes), emit
 
@@ -200,22 +139,26 @@ def unzip(_: Any, lanes: Any) -> Any:
     """The even lanes and the odd ones: two vectors that lay side by side."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.pack_array(builder, [_pick(builder, args[0], range(odd, lanes.width, 2)) for odd in (0, 1)])
+        return cgutils.pack_array(
+            builder, [vectors.pick(builder, args[0], range(odd, lanes.width, 2)) for odd in (0, 1)]
+        )
 
     return types.UniTuple(Lanes(lanes.width // 2), 2)(lanes), emit
 
 
 @intrinsic
 def zipped(_: Any, even: Any, odd: Any) -> Any:
-    order = [lane // 2 + _padded(even.width) * (lane % 2) for lane in range(2 * even.width)]
-    return Lanes(len(order))(even, odd), lambda context, builder, signature, args: _pick(
+    order = [lane // 2 + vectors.padded(even.width) * (lane % 2) for lane in range(2 * even.width)]
+    return Lanes(len(order))(even, odd), lambda context, builder, signature, args: vectors.pick(
         builder, args[0], order, args[1]
     )
 
 
 @intrinsic
 def lane_sum(_: Any, lanes: Any) -> Any:
-    return types.float64(lanes), lambda context, builder, signature, args: _sum_lanes(builder, args[0], lanes.width)
+    return types.float64(lanes), lambda context, builder, signature, args: vectors.sum_lanes(
+        builder, args[0], lanes.width
+    )
 
 
 @intrinsic
@@ -223,10 +166,10 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for array[index] to be brought into the second-level cache. An index past the end is harmless."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT32, INT32, INT32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
-        builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
+        address = builder.bitcast(vectors.address_of(context, builder, signature, args), cgutils.voidptr_t)
+        builder.call(function, [address, INT32(0), INT32(2), INT32(1)])
 
     return types.void(array, index), emit
 
@@ -253,80 +196,3 @@ def _define_operator(python_operator: Any, instruction: str) -> None:
 
 for _name, _instruction in {"add": "fadd", "iadd": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _define_operator(getattr(operator, _name), _instruction)
-
-
-# A tile is a small matrix: a tuple of its rows. After `repeat_tile` it acts on several vectors side by side.
-
-
-@intrinsic
-def zero_tile(_: Any, height: Any, width: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.pack_array(builder, [_zeros(len(width))] * len(height))
-
-    return types.UniTuple(Lanes(len(width)), len(height))(height, width), emit
-
-
-@intrinsic
-def load_tile(_: Any, array: Any, index: Any, height: Any, width: Any) -> Any:
-    """The tile stored row by row at array[index]. Reads up to three entries past it, which the array must have."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        size, element = len(width), context.get_data_type(array.dtype)
-        address = _address(context, builder, signature, args)
-        starts = [builder.gep(address, [_INT32(r * size)]) for r in range(len(height))]
-        return cgutils.pack_array(builder, [_read_wide(builder, start, element, size) for start in starts])
-
-    return types.UniTuple(Lanes(len(width)), len(height))(array, index, height, width), emit
-
-
-@intrinsic
-def repeat_tile(_: Any, tile: Any, columns: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        rows = cgutils.unpack_tuple(builder, args[0])
-        return cgutils.pack_array(builder, [_repeat(builder, row, tile.dtype.width, len(columns)) for row in rows])
-
-    return types.UniTuple(Lanes(tile.dtype.width * len(columns)), len(tile))(tile, columns), emit
-
-
-@intrinsic
-def add_scaled_columns(_: Any, total: Any, tile: Any, lanes: Any) -> Any:
-    """total + tile·diag(lanes). Its `row_sums` are a sum of tile·lanes products."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = zip(cgutils.unpack_tuple(builder, args[0]), cgutils.unpack_tuple(builder, args[1]), strict=True)
-        return cgutils.pack_array(builder, [_multiply_add(builder, row, args[2], sum_) for sum_, row in pairs])
-
-    return total(total, tile, lanes), emit
-
-
-@intrinsic
-def row_sums(_: Any, tile: Any, columns: Any) -> Any:
-    """Of a tile that is repeated for so many columns."""
-    width, count, size = tile.dtype.width, len(columns), len(tile) * len(columns)
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = _zeros(size)
-        for r, row in enumerate(cgutils.unpack_tuple(builder, args[0])):
-            if count == 1:
-                sums = builder.insert_element(sums, _sum_lanes(builder, row, width), _INT32(r))
-                continue
-            total = _add_up(builder, [_pick(builder, row, range(c, c + count)) for c in range(0, width, count)])
-            total = _pick(builder, total, [lane % count for lane in range(size)])
-            sums = _pick(builder, sums, [lane + _padded(size) * (lane // count == r) for lane in range(size)], total)
-        return sums
-
-    return Lanes(size)(tile, columns), emit
-
-
-@intrinsic
-def add_transposed_product(_: Any, total: Any, tile: Any, lanes: Any) -> Any:
-    """total + tileᵀ·lanes."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result, columns = args[0], lanes.width // len(tile)
-        for r, row in enumerate(cgutils.unpack_tuple(builder, args[1])):
-            factors = _pick(builder, args[2], [r * columns + lane % columns for lane in range(total.width)])
-            result = _multiply_add(builder, row, factors, result)
-        return result
-
-    return total(total, tile, lanes), emit

@@ -34,7 +34,7 @@ class DistributedMatrix(LinearMap):
     def __init__(self, split: Split, halo: Halo, asymmetry: sparse.coo_array | None = None) -> None:
         self.ownership, self.halo, self.diagonal, self.asymmetry = halo.ownership, halo, split.diagonal, asymmetry
         self.storage, self.outside = store_triangle(split.triangle), GhostBlock(split.ghost_block)
-        if "diagonals" in self.storage.name:
+        if self.storage.fills_registers:
             self.lanes = (0,) * REGISTER_LANES
         self.reach = split.triangle.reach()
         self._channels: dict[int, HaloChannel] = {}

@@ -8,7 +8,8 @@ from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.linear_map import Poll
 from parcg.linalg.storage.triangle import columns_of, flat
 from parcg.preconditioners.base import Preconditioner
-from parcg.preconditioners.schedule import WINDOW, polled, schedule, stretches
+from parcg.preconditioners.polling import polled, stretches
+from parcg.preconditioners.schedule import WINDOW, schedule
 
 _LEAST_PIVOT = 1e-8  # of the diagonal entry
 _AHEAD = 384
@@ -45,7 +46,7 @@ class BlockJacobi(Preconditioner):
                 break
             shift = max(2 * shift, _FIRST_SHIFT)
         factor *= np.repeat(-inverse_roots, np.diff(pointers))
-        ordered = schedule(pointers, columns, factor, np.float32, triangular=True)
+        ordered = schedule(pointers, columns, factor)
         self._arguments, self._stretches = (
             (*ordered, (scales * inverse_roots)[ordered.rows]),
             stretches(size, ordered.values.nbytes, team),

@@ -240,3 +240,17 @@ def test_thousands_of_matrices_and_solvers_leak_nothing(comm):
     churn(2000 if comm.size == 2 else 60)
     assert (free_handles() - handles).max() < 20
     assert len(gc.get_objects()) - objects < 50
+
+
+def test_a_pipelined_solve_spares_its_last_preconditioner(comm):
+    diagonal, calls = np.linspace(1.0, 2, 99)[uneven_range(99, comm)], []
+    A = parcg.Operator(lambda x, out: np.multiply(x, diagonal, out), len(diagonal), comm=comm)
+    M = parcg.Operator(lambda x, out: (calls.append(1), np.copyto(out, x)), len(diagonal), comm=comm)
+    solver, spared = parcg.Solver(A, method="pipelined-gv", preconditioner=M), 0
+    for rtol in np.geomspace(1e-3, 1e-9, 12):
+        engine_of(solver).stopping.rtol = rtol
+        calls.clear()
+        result = solver.solve(np.ones(len(diagonal)))
+        np.testing.assert_allclose(result.x.local, 1 / diagonal, atol=10 * rtol)
+        spared += result.iterations + 2 - len(calls)
+    assert 10 <= spared <= 12

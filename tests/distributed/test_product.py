@@ -37,6 +37,14 @@ def with_corners(matrix):
     return matrix + sparse.csr_array(([0.5, 0.5], ([0, last], [last, 0])))
 
 
+def with_long_rows(matrix):
+    """Of lengths on either side of those at which half CSR cuts a row."""
+    lengths = [63, 64, 65, 128, 129, 1000]
+    i, j = np.repeat(matrix.shape[0] - 1 - 7 * np.arange(6), lengths), np.concatenate([np.arange(n) for n in lengths])
+    below = sparse.csr_array((np.ones(len(i)), (i, i - 1 - j)), shape=matrix.shape)
+    return with_random_values(abs(matrix) + below + below.T)
+
+
 CASES = {
     "stencil": (lambda: with_random_values(laplacian(5, 7, 91)), "diagonals (7)"),
     "stencil with strays": (lambda: with_strays(laplacian(9, 301)), "diagonals (5)"),
@@ -47,6 +55,7 @@ CASES = {
     "triples with removed unknowns": (lambda: without(node_matrix(700, 3), [4, 600, 601, 1500]), "3x3 blocks"),
     "triples with strays": (lambda: with_strays(node_matrix(700, 3)), "3x3 blocks"),
     "unstructured": (lambda: random_spd(1500), "half CSR"),
+    "long rows": (lambda: with_long_rows(scattered_band(2500, 40)), "half CSR"),
     "narrow band": (lambda: scattered_band(70_000, 255), "half CSR"),
     "a wider band": (lambda: scattered_band(9000, 257), "half CSR"),
     "a column too far for 16 bits": (lambda: with_corners(scattered_band(70_000, 255)), "half CSR"),

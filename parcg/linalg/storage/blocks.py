@@ -6,23 +6,8 @@ from typing import Any
 import numpy as np
 
 from parcg.compiled import kernel, setup_kernel
-from parcg.compiled.simd import (
-    add_scaled_columns,
-    add_transposed_product,
-    lane_sum,
-    load,
-    load_tile,
-    load_wide,
-    prefetch,
-    repeat,
-    repeat_tile,
-    row_sums,
-    spread,
-    store,
-    times,
-    zero_tile,
-    zeros,
-)
+from parcg.compiled.simd import lane_sum, load, load_wide, prefetch, repeat, spread, store, times, zeros
+from parcg.compiled.tiles import add_scaled_columns, add_transposed_product, load_tile, repeat_tile, row_sums, zero_tile
 from parcg.linalg.storage.triangle import WINDOW, LocalRows, Triangle, columns_of, flat, narrowed, window_count
 
 _SIZES = (2, 3, 4)  # larger nodes are about as cheap in tiles of these

@@ -49,7 +49,7 @@ class _WithLooseEntries:
     """A regular format, and the few entries that do not fit it."""
 
     def __init__(self, regular: blocks.Blocks | diagonals.Diagonals) -> None:
-        self._regular = regular
+        self._regular, self.fills_registers = regular, isinstance(regular, diagonals.Diagonals)
         self._loose: HalfCsr | None = None
 
     @property

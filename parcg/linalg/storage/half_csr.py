@@ -22,7 +22,7 @@ class HalfCsr:
     added to y.
     """
 
-    name = "half CSR"
+    name, fills_registers = "half CSR", False
 
     def __init__(self, triangle: Triangle) -> None:
         self._size, self._entries = triangle.size, triangle.entries
@@ -85,9 +85,9 @@ def _lay_out(
         for length in range(len(slots)):
             slots[length] = 0
         for row in members:
-            length = np.uint64(end[row] - begin[row])
-            slots[length % np.uint64(_LONGEST)] += 1
-            slots[_LONGEST] += length // np.uint64(_LONGEST)
+            entries = np.uint64(end[row] - begin[row])
+            slots[entries % np.uint64(_LONGEST)] += 1
+            slots[_LONGEST] += entries // np.uint64(_LONGEST)
         for length in range(1, len(slots)):
             count += slots[length]
         for _ in range(-count % _LANES):

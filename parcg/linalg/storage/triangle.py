@@ -75,6 +75,8 @@ class LocalRows(NamedTuple):
 class Format(Protocol):
     """The constructor lays out the pattern, and `pour` fills in the values. A stored zero stays in the pattern."""
 
+    fills_registers: bool  # whether its product uses the widest SIMD registers, so that passes beside it should too
+
     @property
     def name(self) -> str: ...
 

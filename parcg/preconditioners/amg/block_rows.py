@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from parcg.compiled import kernel
-from parcg.compiled.simd import add_scaled_columns, load, load_tile, prefetch, row_sums, spread, store, zero_tile, zeros
+from parcg.compiled.simd import load, prefetch, spread, store, zeros
+from parcg.compiled.tiles import add_scaled_columns, load_tile, row_sums, zero_tile
 
 
 class BlockRows(NamedTuple):

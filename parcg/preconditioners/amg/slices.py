@@ -2,34 +2,19 @@
 
 Short rows, taken one at a time, cost more in loop control and mispredicted branches than in arithmetic. So within a
 window, which stays in the cache, rows are sorted by length and cut into slices. A row of blocks is a slice by itself.
-Vectors are flat, and hold as many columns side by side as the tuple `k` is long.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from parcg.compiled import kernel
-from parcg.compiled.simd import (
-    add_scaled_columns,
-    add_transposed_product,
-    gather,
-    load_tile,
-    prefetch,
-    repeat_tile,
-    row_sums,
-    scatter_add,
-    spread,
-    times,
-    zero_tile,
-)
 from parcg.preconditioners.amg.block_rows import BlockRows
 
 WINDOW = 512  # rows
 _SLICE = 4  # rows; with more, 512-bit arithmetic would lower some processors' clock
 _CYCLE = 8  # colours
 _CLASSES = 64  # of row lengths
-_AHEAD = 384
 _PADDING = 16  # `load_tile` reads past the end
 
 
@@ -53,7 +38,7 @@ class Slices(NamedTuple):
     values: np.ndarray
     height: tuple  # of a block
     width: tuple
-    count: tuple  # of the rows in a slice
+    together: tuple  # the rows in a slice
 
 
 def lay_out(A: BlockRows, triangular: bool = False, skip_empty: bool = False) -> Layout:
@@ -73,7 +58,7 @@ def sliced(A: BlockRows, layout: Layout, dtype: type, factor: float = 1.0, trian
     """`factor` times A."""
     (_, count), area = layout.rows.shape, A.values.shape[1] * A.values.shape[2]
     columns = np.empty(layout.pointers[-1] * count, np.uint32)
-    values = np.empty(len(columns) * area + _PADDING, dtype)
+    values: np.ndarray = np.empty(len(columns) * area + _PADDING, dtype)
     values[-_PADDING:] = 0.0
     work = np.empty(A.size, np.uint32), np.empty(A.size, np.int64)
     _fill(*A[:2], A.values.reshape(-1), (0,) * area, factor, triangular, *layout, *work, columns, values)
@@ -82,73 +67,12 @@ def sliced(A: BlockRows, layout: Layout, dtype: type, factor: float = 1.0, trian
 
 def unsliced(stored: Slices, lengths: np.ndarray) -> BlockRows:
     """The rows again, given their lengths, of a matrix that is not triangular."""
-    count, shape = len(stored.count), (len(stored.height), len(stored.width))
+    count, shape = len(stored.together), (len(stored.height), len(stored.width))
     starts, pointers = np.zeros(len(lengths), np.int64), np.append(0, np.cumsum(lengths, dtype=np.int64))
     starts[stored.rows[::-1]] = (count * stored.pointers[:-1, None] + np.arange(count)).ravel()[::-1]
     places = np.repeat(starts - count * pointers[:-1], lengths) + np.arange(0, count * pointers[-1], count)
     values = stored.values[:-_PADDING].reshape(-1, *shape).take(places, axis=0)
     return BlockRows(pointers, stored.columns[places], values.astype(np.float64))
-
-
-@kernel
-def add_product(
-    rows: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, height: tuple, width: tuple,
-    count: tuple, k: tuple, x: np.ndarray, y: np.ndarray,
-) -> None:  # fmt: skip
-    """y += A x."""
-    for number in range(len(pointers) - 1):
-        fetch_window(number * len(count), 1, len(count), len(height) * len(k), y, y, y)
-        terms = products(pointers, columns, values, height, width, count, k, number, 1, x)
-        scatter_add(y, rows, number * len(count), count, terms)
-
-
-@kernel
-def products(
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, height: tuple, width: tuple, count: tuple,
-    k: tuple, number: int, direction: int, x: np.ndarray,
-) -> Any:  # fmt: skip
-    """That slice's rows times x. Rows are short, and the compiler would unroll a `for` at a loss."""
-    across, area = times(width, count), len(height) * len(width) * len(count)
-    slot, last = pointers[np.uint64(number)], pointers[np.uint64(number + 1)]
-    terms = repeat_tile(zero_tile(height, across), k)
-    while slot < last:
-        _look_ahead(columns, values, slot, len(count), area, direction)
-        tile = repeat_tile(load_tile(values, slot * area, height, across), k)
-        terms = add_scaled_columns(terms, tile, gather(x, columns, slot * len(count), count, times(width, k)))
-        slot += 1
-    return row_sums(terms, times(count, k))
-
-
-@kernel
-def add_transposed(
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, height: tuple, width: tuple, count: tuple,
-    k: tuple, number: int, direction: int, own: Any, y: np.ndarray,
-) -> None:  # fmt: skip
-    """Adds that slice's transpose times `own` to y. The direction is 0 if the slice has just been read."""
-    across, area = times(width, count), len(height) * len(width) * len(count)
-    slot, last = pointers[np.uint64(number)], pointers[np.uint64(number + 1)]
-    while slot < last:
-        if direction:
-            _look_ahead(columns, values, slot, len(count), area, direction)
-        tile = repeat_tile(load_tile(values, slot * area, height, across), k)
-        terms = add_transposed_product(spread(-0.0, times(across, k)), tile, own)
-        scatter_add(y, columns, slot * len(count), count, terms)
-        slot += 1
-
-
-@kernel
-def _look_ahead(columns: np.ndarray, values: np.ndarray, slot: int, count: int, area: int, direction: int) -> None:
-    prefetch(columns, slot * count + direction * _AHEAD)
-    for line in range(0, area, 16):
-        prefetch(values, slot * area + line + direction * _AHEAD)
-
-
-@kernel
-def fetch_window(row: int, direction: int, count: int, size: int, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
-    """So many of the next window's rows, of `size` values each, since the processor cannot foresee the order in one."""
-    for line in range(0, count * size, 8):
-        at = (row + direction * WINDOW) * size + line
-        prefetch(a, at), prefetch(b, at), prefetch(c, at)
 
 
 @kernel
@@ -201,7 +125,7 @@ def _colour(
     for item in range(1, size + 1):
         entry, last, depth = pointers[first + item - 1], pointers[first + item], 0
         while entry < last:
-            other = np.uint64(max(np.int64(columns[np.uint64(entry)]) - first + 1, 0))
+            other = np.uint64(max(int(columns[np.uint64(entry)]) - first + 1, 0))
             taken_by[colours[other]], depth, entry = item, max(depth, depths[other]), entry + 1
         colour, tried = 1 + (depth & _CYCLE - 1), 1
         while taken_by[np.uint64(colour)] == item:
@@ -209,7 +133,7 @@ def _colour(
         colours[item], depths[item], most = colour, depth + tried, max(most, colour)
         entry, given = pointers[first + item - 1], 0
         while entry < last:
-            other = np.uint64(max(np.int64(columns[np.uint64(entry)]) - first + 1, 0))
+            other = np.uint64(max(int(columns[np.uint64(entry)]) - first + 1, 0))
             is_later = colours[other] > colour
             lengths[other] += is_later
             given, entry = given + is_later, entry + 1

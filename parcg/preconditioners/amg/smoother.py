@@ -7,22 +7,22 @@ Rows are visited in the order of their slices.
 import numpy as np
 
 from parcg.compiled import kernel
-from parcg.compiled.simd import (
-    add_transposed_product,
-    gather,
-    load,
-    load_tile,
-    repeat,
-    repeat_tile,
-    scatter,
-    spread,
-    times,
-)
+from parcg.compiled.simd import gather, load, repeat, scatter, spread, times
+from parcg.compiled.tiles import add_transposed_product, load_tile, repeat_tile
 from parcg.linalg.linear_map import Poll
 from parcg.preconditioners.amg.channel import NodeChannel
 from parcg.preconditioners.amg.node_matrix import NodeMatrix
-from parcg.preconditioners.amg.slices import add_product, add_transposed, fetch_window, lay_out, products, sliced
-from parcg.preconditioners.schedule import polled, stretches
+from parcg.preconditioners.amg.slice_products import (
+    BACKWARD,
+    FORWARD,
+    JUST_READ,
+    add_product,
+    add_transposed,
+    fetch_window,
+    products,
+)
+from parcg.preconditioners.amg.slices import lay_out, sliced
+from parcg.preconditioners.polling import polled, stretches
 
 _SAFE_WEIGHT = 1.7  # anything below 2 keeps the cycle positive definite
 _FLOAT32_DIAGONALS = (1e-25, 1e35)  # leaves room for the smaller entries beside them
@@ -86,36 +86,36 @@ class Smoother:
 @kernel
 def _forward(
     rows: np.ndarray, pointers: np.ndarray, columns: np.ndarray, negated: np.ndarray, height: tuple, width: tuple,
-    count: tuple, inverses: np.ndarray, kept: np.ndarray, k: tuple, b: np.ndarray, x: np.ndarray, residual: np.ndarray,
-    start: int, stop: int,
+    together: tuple, inverses: np.ndarray, kept: np.ndarray, k: tuple, b: np.ndarray, x: np.ndarray,
+    residual: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
-    node, across = times(width, k), times(width, count)
+    node, across = times(width, k), times(width, together)
     for number in range(start, stop):
-        at = number * len(count)
-        fetch_window(at, 1, len(count), len(node), b, x, residual)
-        total = gather(b, rows, at, count, node)
-        total += products(pointers, columns, negated, height, width, count, k, number, 1, x)
+        at = number * len(together)
+        fetch_window(at, FORWARD, len(together), len(node), b, x, residual)
+        total = gather(b, rows, at, together, node)
+        total += products(pointers, columns, negated, height, width, together, k, number, FORWARD, x)
         inverse = repeat_tile(load_tile(inverses, at * len(height) * len(width), height, across), k)
         own = add_transposed_product(spread(-0.0, times(across, k)), inverse, total)
-        scatter(x, rows, at, count, own)
-        scatter(residual, rows, at, count, repeat(load(kept, at, count), node) * total)
-        add_transposed(pointers, columns, negated, height, width, count, k, number, 0, own, residual)
+        scatter(x, rows, at, together, own)
+        scatter(residual, rows, at, together, repeat(load(kept, at, together), node) * total)
+        add_transposed(pointers, columns, negated, height, width, together, k, number, JUST_READ, own, residual)
 
 
 @kernel
 def _backward(
     rows: np.ndarray, pointers: np.ndarray, columns: np.ndarray, negated: np.ndarray, height: tuple, width: tuple,
-    count: tuple, inverses: np.ndarray, kept: np.ndarray, k: tuple, b: np.ndarray, x: np.ndarray, later: np.ndarray,
+    together: tuple, inverses: np.ndarray, kept: np.ndarray, k: tuple, b: np.ndarray, x: np.ndarray, later: np.ndarray,
     start: int, stop: int,
 ) -> None:  # fmt: skip
-    node, across = times(width, k), times(width, count)
+    node, across = times(width, k), times(width, together)
     for number in range(stop - 1, start - 1, -1):
-        at = number * len(count)
-        fetch_window(at, -1, len(count), len(node), b, x, later)
-        total = gather(b, rows, at, count, node) + gather(later, rows, at, count, node)
-        total += products(pointers, columns, negated, height, width, count, k, number, -2, x)
+        at = number * len(together)
+        fetch_window(at, BACKWARD, len(together), len(node), b, x, later)
+        total = gather(b, rows, at, together, node) + gather(later, rows, at, together, node)
+        total += products(pointers, columns, negated, height, width, together, k, number, BACKWARD, x)
         inverse = repeat_tile(load_tile(inverses, at * len(height) * len(width), height, across), k)
-        own = repeat(load(kept, at, count), node) * gather(x, rows, at, count, node)
+        own = repeat(load(kept, at, together), node) * gather(x, rows, at, together, node)
         own = add_transposed_product(own, inverse, total)
-        scatter(x, rows, at, count, own)
-        add_transposed(pointers, columns, negated, height, width, count, k, number, 0, own, later)
+        scatter(x, rows, at, together, own)
+        add_transposed(pointers, columns, negated, height, width, together, k, number, JUST_READ, own, later)

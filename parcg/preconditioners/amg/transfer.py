@@ -9,7 +9,8 @@ from parcg.parallel.ownership import Ownership
 from parcg.preconditioners.amg.channel import NodeChannel
 from parcg.preconditioners.amg.node_matrix import local_places
 from parcg.preconditioners.amg.prolongation import Prolongation
-from parcg.preconditioners.amg.slices import add_product, add_transposed, fetch_window, lay_out, sliced, unsliced
+from parcg.preconditioners.amg.slice_products import FORWARD, add_product, add_transposed, fetch_window
+from parcg.preconditioners.amg.slices import lay_out, sliced, unsliced
 
 
 class Transfer:
@@ -46,10 +47,10 @@ class Transfer:
 @kernel
 def _restrict(
     rows: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, height: tuple, width: tuple,
-    count: tuple, k: tuple, fine: np.ndarray, coarse: np.ndarray,
+    together: tuple, k: tuple, fine: np.ndarray, coarse: np.ndarray,
 ) -> None:  # fmt: skip
     for number in range(len(pointers) - 1):
-        fetch_window(number * len(count), 1, len(count), len(height) * len(k), fine, fine, fine)
-        own = gather(fine, rows, number * len(count), count, times(height, k))
-        add_transposed(pointers, columns, values, height, width, count, k, number, 1, own, coarse)
-        scatter(fine, rows, number * len(count), count, zeros(times(times(count, height), k)))
+        fetch_window(number * len(together), FORWARD, len(together), len(height) * len(k), fine, fine, fine)
+        own = gather(fine, rows, number * len(together), together, times(height, k))
+        add_transposed(pointers, columns, values, height, width, together, k, number, FORWARD, own, coarse)
+        scatter(fine, rows, number * len(together), together, zeros(times(times(together, height), k)))

@@ -53,7 +53,7 @@ class Classic(Method):
 
     def _bind(self) -> None:
         self._coefficients, self._energy = np.zeros(2), shares_of(self.sums, self.A.ownership)[:, 0]
-        self._slots = self._coefficients.data  # quicker to write to than the array
+        self._slots: Any = self._coefficients.data  # quicker to write to than the array
         self._blocks = slice(None) if self.A.ownership.team.sum_block else 0
         turn = Pass(_turn, (self.x, self.p, self.u, self._coefficients, self.A.lanes))
         self._turn_and_multiply = self.A.bind(self.p, self.s, energy=True, before=turn)

@@ -9,6 +9,7 @@ Sashko and Munch, 2022), which moves 88 bytes a row beside the matrix. The new r
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class _Arrival:
     def __init__(self, sums: Reduction) -> None:
         self._sums, self.is_pending, self.is_sound = sums, False, True
         self.coefficients = np.zeros(3)  # α, β, and the weight of the new terms in p, s and q, which is 1
-        self._slots = self.coefficients.data  # quicker to write to than the array
+        self._slots: Any = self.coefficients.data  # quicker to write to than the array
 
     def skip(self, *coefficients: float) -> None:
         self.is_pending, self.is_sound, self.coefficients[:] = False, True, coefficients

@@ -1,0 +1,80 @@
+"""Numba's type for a short vector of doubles, and the LLVM code that the intrinsics are made of."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import models, register_model
+
+DOUBLE, INT32 = ir.DoubleType(), ir.IntType(32)
+
+
+class Lanes(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Lanes({width})")
+
+
+def padded(width: int) -> int:
+    """In a loop LLVM takes a vector of several registers apart, unless its length is a power of two."""
+    return width if width <= 8 else 1 << (width - 1).bit_length()
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(DOUBLE, padded(lanes.width)))
+
+
+def address_of(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+
+
+def read(builder: Any, address: Any, element: Any, width: int) -> Any:
+    stored = ir.VectorType(element, width)
+    value = builder.load(builder.bitcast(address, stored.as_pointer()), align=4, typ=stored)
+    value = value if element == DOUBLE else builder.fpext(value, ir.VectorType(DOUBLE, width))
+    return value if padded(width) == width else pick(builder, value, range(width))
+
+
+def write(builder: Any, address: Any, element: Any, vector: Any, width: int) -> None:
+    for first in range(0, width, 8):  # in one piece, a padded vector would be stored lane by lane
+        value = pick(builder, vector, range(first, min(first + 8, width)))
+        stored = ir.VectorType(element, value.type.count)
+        value = value if element == DOUBLE else builder.fptrunc(value, stored)
+        builder.store(value, builder.bitcast(builder.gep(address, [INT32(first)]), stored.as_pointer()), align=4)
+
+
+def pick(builder: Any, vector: Any, lanes: Sequence[int], other: Any = None) -> Any:
+    """The listed lanes of `vector` followed by `other`."""
+    mask = ir.VectorType(INT32, padded(len(lanes)))([*lanes, *lanes][: padded(len(lanes))])
+    return builder.shuffle_vector(vector, vector if other is None else other, mask)
+
+
+def read_wide(builder: Any, address: Any, element: Any, width: int) -> Any:
+    whole = 1 << (width - 1).bit_length() if width <= 8 else width
+    return pick(builder, read(builder, address, element, whole), range(width))
+
+
+def zeros(width: int) -> Any:
+    return ir.VectorType(DOUBLE, padded(width))([0.0] * padded(width))
+
+
+def repeat(builder: Any, vector: Any, width: int, times: int) -> Any:
+    return pick(builder, vector, [lane // times for lane in range(width * times)])
+
+
+def add_up(builder: Any, terms: list[Any]) -> Any:
+    while len(terms) > 1:
+        terms = [*terms[2:], builder.fadd(terms[0], terms[1])]
+    return terms[0]
+
+
+def sum_lanes(builder: Any, vector: Any, width: int) -> Any:
+    return add_up(builder, [builder.extract_element(vector, INT32(lane)) for lane in range(width)])
+
+
+def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
