@@ -18,7 +18,6 @@ def main() -> None:
         "--cases", default="", help="only the matrices whose names contain one of these, e.g. 7-p,elast"
     )
     parser.add_argument("--shrink", type=float, default=1, help="divide the large problems' rows by this, for a trial")
-    parser.add_argument("--rounds", type=int, default=1, help="of the applications, whose median is shown")
     parser.add_argument("--quick", action="store_true", help="the headline figures only, in under 10 minutes")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
@@ -29,7 +28,7 @@ def main() -> None:
         elif part == "file-calls":
             file_calls.run()
         elif part == "applications":
-            applications.run(applications.Selection(arguments.cases.split(","), arguments.shrink, arguments.rounds))
+            applications.run(applications.Selection(arguments.cases.split(","), arguments.shrink))
         else:
             launcher = commands.launcher(2) if part in ON_TWO_RANKS else []
             worker = [sys.executable, "-m", "mpi4py", "-m", "benchmarks.worker", part, arguments.cases]

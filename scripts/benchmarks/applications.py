@@ -25,7 +25,6 @@ _LONGEST_LAUNCH = 900  # seconds; each entrant also has an alarm of its own
 class Selection(NamedTuple):
     wanted: list[str]
     shrink: float
-    rounds: int = 1
 
 
 class Outcome(NamedTuple):
@@ -38,39 +37,31 @@ def run(selection: Selection) -> None:
     names = [name for name in (*systems.CASES, "mass") if any(part in name for part in selection.wanted)]
     names += systems.public_names() if "public" in selection.wanted else []
 
-    def race(name: str, order: str, field: str) -> dict[str, Outcome]:
-        systems.cached(name, scale)  # made here, once, and not by every rank
-        rounds = [_race(name, scale, order, field) for _ in range(selection.rounds)]
-        return {entrant: sorted(one[entrant] for one in rounds)[len(rounds) // 2] for entrant in rounds[0]}
-
     title = f"Seconds (iterations) to a relative residual of {RTOL:g}, set-up included"
     table, results = Table(title, "System", "auto", "GAMG", "hypre", "approx-chol", "Best rival over auto"), {}
     for name in names:
-        results[name] = outcomes = race(name, "given", "all" if name in systems.CASES else "ours")
+        systems.cached(name, scale)  # made here, once, and not by every rank
+        results[name] = outcomes = _race(name, scale)
         if name in systems.CASES:
-            rivals = [_best(outcomes, rival) for rival in ("GAMG", "hypre", "approx-chol")]
-            table.add(
-                name, outcomes["auto"].text, *(rival.text for rival in rivals), _ratio(min(rivals), outcomes["auto"])
-            )
+            rivals = (_best(outcomes, rival).text for rival in ("GAMG", "hypre", "approx-chol"))
+            table.add(name, outcomes["auto"].text, *rivals, outcomes["rival over auto"].text)
 
-    table = Table("auto against each fixed choice", "System", "auto", *FIXED, "auto over the best")
+    table = Table("auto against the fixed choices", "System", "auto", "Fastest", "Its seconds", "auto over it")
     for name, outcomes in results.items():
-        fixed = [outcomes[choice] for choice in FIXED]
-        table.add(name, outcomes["auto"].text, *(one.text for one in fixed), _ratio(outcomes["auto"], min(fixed)))
+        best = min(FIXED, key=outcomes.__getitem__)
+        table.add(name, outcomes["auto"].text, best, outcomes[best].text, outcomes["auto over fixed"].text)
 
     table = Table("auto with the rows in a good and a bad order", "System", "Orders", "Good", "Bad", "Bad over good")
-    known = {(name, "given"): outcomes["auto"] for name, outcomes in results.items()}
     for name, *orders in (row for row in _GOOD_AND_BAD_ORDERS if row[0] in results):
-        known |= {(name, order): race(name, order, "auto")["auto"] for order in orders if (name, order) not in known}
-        good, bad = (known[name, order] for order in orders)
-        table.add(name, ", ".join(orders), good.text, bad.text, _ratio(bad, good))
+        outcomes = _race(name, scale, ",".join(orders))
+        table.add(name, ", ".join(orders), *(outcomes[column].text for column in (*orders, "bad over good")))
 
 
-def _race(name: str, scale: float, order: str, field: str) -> dict[str, Outcome]:
+def _race(name: str, scale: float, orders: str = "") -> dict[str, Outcome]:
     """Launch again and again until every entrant has finished or been ended."""
     outcomes: dict[str, Outcome] = {}
     while True:
-        arguments = [name, repr(scale), order, field, json.dumps(outcomes)]
+        arguments = [name, repr(scale), orders, json.dumps(outcomes)]
         command = [*commands.launcher(2), sys.executable, "-m", "mpi4py", "-m", "benchmarks.entrants", *arguments]
         with subprocess.Popen(
             command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
@@ -94,7 +85,3 @@ def _best(outcomes: dict[str, Outcome], rival: str) -> Outcome:
     """Of a rival's settings."""
     tried = [outcome for entrant, outcome in outcomes.items() if entrant.startswith(rival)]
     return min(tried, key=lambda outcome: outcome.seconds, default=Outcome(math.inf, "-"))
-
-
-def _ratio(above: Outcome, below: Outcome) -> float | str:
-    return above.seconds / below.seconds if math.isfinite(above.seconds + below.seconds) else "-"

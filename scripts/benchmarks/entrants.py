@@ -1,6 +1,7 @@
-"""The entrants of one race, under MPI: `entrants SYSTEM SCALE ORDER FIELD OUTCOMES_SO_FAR`.
+"""The entrants of one race, under MPI: `entrants SYSTEM SCALE ORDERS OUTCOMES_SO_FAR`.
 
-Each reports before it starts what is to be said if this process dies, and afterwards its outcome.
+Each reports before it starts what is to be said if this process dies, and afterwards its outcome. Then `auto`, the
+fastest fixed choice and the fastest rival take turns in a final. With two row orders, `auto` races itself.
 """
 
 import contextlib
@@ -23,12 +24,14 @@ from scipy.sparse import linalg
 import parcg
 from benchmarks import systems
 from benchmarks.applications import FIXED, RTOL, Outcome
-from benchmarks.timing import team, timed
+from benchmarks.timing import medians, team, timed
 from parcg.api.solver import engine_of
 from parcg.solvers.result import State
 
 _LONGEST = 60.0  # seconds for any entrant
 _RIVALS_TIME, _LEAST_TIME, _GRACE = 4.0, 2.0, 1.0  # times auto's; seconds; seconds between the deadline and the alarm
+_ROUNDS = 3
+_MIND_MADE_UP = 200  # iterations, in which auto has loaded the kernels of all its choices
 _RIVALS_SLACK = 10.0  # they stop on a recurrence, so their true residual may be this many times the tolerance
 
 Solution = tuple[np.ndarray, str]  # this rank's part, and what to show beside the seconds
@@ -41,6 +44,7 @@ class _TooLate(Exception):
 class Race:
     def __init__(self, system: systems.System, outcomes: dict[str, Outcome]) -> None:
         self.system, self.outcomes = system, outcomes
+        self._entrants: dict[str, Callable[[float], Solution]] = {}
         self._size = size = 1 if system.coordinates is None else len(system.b) // len(system.coordinates)
         starts = np.searchsorted(system.A.indptr[::size], np.linspace(0, system.A.nnz, team.size + 1))
         first, stop = starts[team.rank : team.rank + 2]
@@ -50,6 +54,7 @@ class Race:
 
     def enter(self, name: str, solve: Callable[[float], Solution], allowed: float, slack: float = 1.01) -> None:
         """`solve` is given its deadline."""
+        self._entrants[name] = solve
         if name in self.outcomes:
             return
         self._report(name, Outcome(math.inf, f"none within {allowed:.3g} s and the memory"))
@@ -68,8 +73,23 @@ class Race:
             name, solved if relative <= slack * RTOL else Outcome(math.inf, f"residual {relative:.0e} ({remark})")
         )
 
-    def seconds_of(self, *prefixes: str) -> float:
-        return min((one.seconds for name, one in self.outcomes.items() if name.startswith(prefixes)), default=math.inf)
+    def final(self) -> None:
+        fixed = min(FIXED, key=lambda name: self.outcomes[name].seconds)
+        rival = min(
+            self._entrants.keys() - {"auto", *FIXED}, key=lambda name: (self.seconds_of(name), name), default=""
+        )
+        names = [name for name in ("auto", fixed, rival) if name and math.isfinite(self.seconds_of(name))]
+        self.warm_up("auto", _MIND_MADE_UP), self.warm_up(fixed)  # this may be a new process
+        seconds = medians({name: partial(_seconds, self._entrants[name]) for name in names}, _ROUNDS, warm_up=False)
+        for name in names:
+            self._report(
+                name, Outcome(seconds[name], f"{seconds[name]:.3g} {self.outcomes[name].text.split(' ', 1)[1]}")
+            )
+        for title, pair in (("rival over auto", (rival, "auto")), ("auto over fixed", ("auto", fixed))):
+            self._report(title, Outcome(0.0, seconds.ratio(*pair) if set(pair) <= set(names) else "-"))
+
+    def seconds_of(self, prefix: str) -> float:
+        return min((one.seconds for name, one in self.outcomes.items() if name.startswith(prefix)), default=math.inf)
 
     def warm_up(self, choice: str, max_iterations: int = 2) -> None:
         self.ours(choice, math.inf, max_iterations)
@@ -112,13 +132,32 @@ class Race:
 
     def _report(self, name: str, outcome: Outcome) -> None:
         self.outcomes[name] = outcome
-        if team.is_root:
-            print(json.dumps([name, outcome]), flush=True)
+        _report(name, outcome)
+
+
+def _report(name: str, outcome: Outcome) -> None:
+    if team.is_root:
+        print(json.dumps([name, outcome]), flush=True)
+
+
+def _seconds(solve: Callable[[float], Solution]) -> float:
+    return timed(solve, math.inf)[0]
+
+
+def _race_orders(system: systems.System, orders: list[str]) -> None:
+    races = {order: Race(systems.reordered(system, order), {}) for order in orders}
+    remarks = {order: race.ours("auto", math.inf)[1] for order, race in races.items()}
+    trials = {order: partial(_seconds, partial(race.ours, "auto")) for order, race in races.items()}
+    seconds = medians(trials, _ROUNDS, warm_up=False)
+    for order in orders:
+        _report(order, Outcome(seconds[order], f"{seconds[order]:.3g} ({remarks[order]})"))
+    _report("bad over good", Outcome(0.0, seconds.ratio(*orders[::-1])))
 
 
 def _race_fixed_choices(race: Race) -> None:
-    for choice in (choice for choice in FIXED if choice not in race.outcomes):
-        race.warm_up(choice)
+    for choice in FIXED:
+        if choice not in race.outcomes:
+            race.warm_up(choice)
         allowed = _LONGEST if choice == "amg" else min(max(1.2 * race.seconds_of("auto"), 0.5), _LONGEST)
         race.enter(choice, partial(race.ours, choice), allowed)
 
@@ -139,20 +178,23 @@ def _race_rivals(race: Race, is_graph: bool) -> None:
         race.enter("approx-chol", race.approximate_cholesky, _LONGEST, _RIVALS_SLACK)
 
 
-def main(name: str, scale: str, order: str, field: str, so_far: str) -> None:
+def main(name: str, scale: str, orders: str, so_far: str) -> None:
     warnings.simplefilter("ignore", parcg.ConvergenceWarning)
     share = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // (team.size + 1)
     with contextlib.suppress(ValueError):  # the limit is lower already
         resource.setrlimit(resource.RLIMIT_AS, (share, share))
     outcomes = {entrant: Outcome(*outcome) for entrant, outcome in json.loads(so_far).items()}
-    race = Race(systems.reordered(systems.cached(name, float(scale)), order), outcomes)
+    system = systems.cached(name, float(scale))
+    if orders:
+        return _race_orders(system, orders.split(","))
+    race = Race(system, outcomes)
     if "auto" not in outcomes:
-        race.warm_up("auto", max_iterations=200)  # long enough for its changes of mind
-        race.enter("auto", partial(race.ours, "auto"), _LONGEST)
-    if field != "auto":
-        _race_fixed_choices(race)
-    if field == "all":
+        race.warm_up("auto", _MIND_MADE_UP)
+    race.enter("auto", partial(race.ours, "auto"), _LONGEST)
+    _race_fixed_choices(race)
+    if name in systems.CASES:
         _race_rivals(race, is_graph=name == "network")
+    race.final()
 
 
 if __name__ == "__main__":
