@@ -64,7 +64,7 @@ def test_penalty_rows_do_not_hide_the_interior(comm, method, preconditioner):
     np.testing.assert_allclose(x, [1, 2.5, 3, 2.5, 1], rtol=1e-6)
 
 
-@pytest.mark.parametrize("penalty", [1e8, 1e14, 1e30])
+@pytest.mark.parametrize("penalty", [1e8, 1e10, 1e14, 1e30])
 @pytest.mark.parametrize("preconditioner", ["none", "jacobi"])
 @pytest.mark.parametrize("method", CG)
 def test_penalty_rows_on_a_grid(comm, method, preconditioner, penalty):

@@ -17,7 +17,8 @@ _EPSILON = sys.float_info.epsilon
 _TOLERATED_GAP = 1e-11  # of the residual; larger gaps delay convergence
 _QUICK_STEPS = 40  # a solve this short is not delayed, so in it only a gap that threatens the tolerance matters
 _TOLERATED_DRIFT = 1e-7  # of r·p over r·u, which is 0 in exact arithmetic
-_IN_OLDER_CHECKPOINTS = {"slope": 0.0, "final_rr": 0.0, "owes_products": False}
+_RUINOUS_DRIFT = 0.5  # the directions are then conjugate no more
+_IN_OLDER_CHECKPOINTS = {"slope": 0.0, "final_rr": 0.0, "owes_products": False, "is_wary": False}
 
 
 class PipelinedGV(SingleReduction):
@@ -26,7 +27,8 @@ class PipelinedGV(SingleReduction):
     do not depend on the scale of A, M or b.
 
     They cannot foresee a preconditioner that varies, or products that lose many digits, as beside very soft regions.
-    Those show in r·p, the slope that an exact line search leaves none of.
+    Those show in r·p, the slope that an exact line search leaves none of. If no other method may take over, this one
+    then drops its direction and recomputes its products in every step.
 
     A step's products serve only the next one, so a step that is likely to be the last puts off a costly M.
     """
@@ -35,7 +37,7 @@ class PipelinedGV(SingleReduction):
     vectors = ("x", "r", "u", "w", "p", "s", "q", "z", "m", "n", "r0")
     scalars = (
         *SingleReduction.scalars, "r_gap", "s_gap", "w_gap", "z_gap", "spread", "floor", "harmless", "steps", "slope",
-        "final_rr", "owes_products",
+        "final_rr", "owes_products", "is_wary",
     )  # fmt: skip
     sum_count = 4
     gives_up = False  # whether to refuse a step once it has drifted, so that a sturdier method can take over
@@ -57,7 +59,7 @@ class PipelinedGV(SingleReduction):
         self.A.apply(self.u, self.w)
         self.r_gap = self.s_gap = self.w_gap = self.z_gap = self.spread = self.floor = self.next_beta = 0.0
         self.steps, self.harmless, self.has_drifted = 0, 0.0, False
-        self.final_rr, self.owes_products = 0.0, False
+        self.final_rr, self.owes_products, self.is_wary = 0.0, False, False
         self.gamma, self.curvature, self.rr = self._advance(0.0, 0.0)
         self.final_rr = goal * goal * self.rr if self.M.divisors is None else 0.0
         self.harmless = 0.01 * goal * math.sqrt(abs(self.gamma))
@@ -67,6 +69,9 @@ class PipelinedGV(SingleReduction):
         if self.gives_up and size and self.steps:
             tolerated = max(_TOLERATED_DRIFT, self.harmless / size if self.steps < _QUICK_STEPS else 0.0)
             self.has_drifted = abs(self.slope) > tolerated * abs(self.gamma)
+        elif self.steps and not self.is_wary and abs(self.slope) > _RUINOUS_DRIFT * abs(self.gamma):
+            self.is_wary, self.next_beta = True, 0.0
+            self.gamma, self.curvature, self.rr = self._advance(0.0, 0.0)
         if self.has_drifted or not super().step():
             return False
         self.steps += 1
@@ -83,9 +88,9 @@ class PipelinedGV(SingleReduction):
             self._precondition_and_multiply()
         self._update(alpha, beta)
         tolerated = _TOLERATED_GAP * math.sqrt(abs(self.gamma))
-        if self.r_gap > max(tolerated, self.harmless if self.steps < _QUICK_STEPS else 0.0):
+        if self.is_wary or self.r_gap > max(tolerated, self.harmless if self.steps < _QUICK_STEPS else 0.0):
             # Near the rounding floor a recomputed residual is mostly noise, so then r itself is kept.
-            self._replace(with_residual=self.floor < tolerated)
+            self._replace(with_residual=self.floor < tolerated and not self.is_wary)
             sums.local[:3] = local_dot(self.r, self.u), local_dot(self.w, self.u), local_dot(self.r, self.r)
         sums.start()
         self.owes_products = self.rr * min(beta, 1.0) ** 1.3 < self.final_rr < self.rr and beta > 0
