@@ -30,7 +30,7 @@ class Product:
         self._A, self._x, self._y, self._poll, self._clock = A, x, y, poll, A.halo.team.clock
         windows, width = window_count(len(x)), len(columns_of(x))
         moved = A.nbytes + 2 * x.nbytes
-        count = min(max(moved // _BYTES_BETWEEN_POLLS, 1), _MOST_POLLS) if A.halo.team.size > 1 else 1
+        count = min(1 + moved // _BYTES_BETWEEN_POLLS, _MOST_POLLS) if A.halo.team.size > 1 else 1
         self._stretches = list(pairwise(windows * part // count for part in range(count + 1)))
         self._channel = channel = A.channel(width) if A.halo.sources or A.halo.targets else None
         if channel:
