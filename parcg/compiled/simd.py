@@ -155,6 +155,19 @@ def zipped(_: Any, even: Any, odd: Any) -> Any:
 
 
 @intrinsic
+def shifted(_: Any, lanes: Any, columns: Any) -> Any:
+    """The first row of vectors that lie side by side; and the other rows, moved up and followed by one of zeros."""
+    width, count = lanes.width, len(columns)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        order = [*range(count, width), *range(vectors.padded(width), vectors.padded(width) + count)]
+        parts = vectors.pick(builder, args[0], range(count)), vectors.pick(builder, args[0], order, vectors.zeros(width))
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.Tuple([Lanes(count), lanes])(lanes, columns), emit
+
+
+@intrinsic
 def lane_sum(_: Any, lanes: Any) -> Any:
     return types.float64(lanes), lambda context, builder, signature, args: vectors.sum_lanes(
         builder, args[0], lanes.width

@@ -7,6 +7,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import models, register_model
 
+from parcg.compiled.processor import REGISTER_LANES
+
 DOUBLE, INT32 = ir.DoubleType(), ir.IntType(32)
 
 
@@ -18,7 +20,7 @@ class Lanes(types.Type):
 
 def padded(width: int) -> int:
     """In a loop LLVM takes a vector of several registers apart, unless its length is a power of two."""
-    return width if width <= 8 else 1 << (width - 1).bit_length()
+    return width if width <= REGISTER_LANES else 1 << (width - 1).bit_length()
 
 
 @register_model(Lanes)
@@ -36,12 +38,15 @@ def read(builder: Any, address: Any, element: Any, width: int) -> Any:
     stored = ir.VectorType(element, width)
     value = builder.load(builder.bitcast(address, stored.as_pointer()), align=4, typ=stored)
     value = value if element == DOUBLE else builder.fpext(value, ir.VectorType(DOUBLE, width))
-    return value if padded(width) == width else pick(builder, value, range(width))
+    if padded(width) == width:
+        return value
+    return pick(builder, value, range(width + 1), value.type([0.0] * width))  # a short load pads with zeros for free
 
 
 def write(builder: Any, address: Any, element: Any, vector: Any, width: int) -> None:
     for first in range(0, width, 8):  # in one piece, a padded vector would be stored lane by lane
-        value = pick(builder, vector, range(first, min(first + 8, width)))
+        lanes = list(range(first, min(first + 8, width)))
+        value = builder.shuffle_vector(vector, vector, ir.VectorType(INT32, len(lanes))(lanes))
         stored = ir.VectorType(element, value.type.count)
         value = value if element == DOUBLE else builder.fptrunc(value, stored)
         builder.store(value, builder.bitcast(builder.gep(address, [INT32(first)]), stored.as_pointer()), align=4)
@@ -49,13 +54,13 @@ def write(builder: Any, address: Any, element: Any, vector: Any, width: int) -> 
 
 def pick(builder: Any, vector: Any, lanes: Sequence[int], other: Any = None) -> Any:
     """The listed lanes of `vector` followed by `other`."""
-    mask = ir.VectorType(INT32, padded(len(lanes)))([*lanes, *lanes][: padded(len(lanes))])
+    mask = ir.VectorType(INT32, padded(len(lanes)))([*lanes, *[lanes[-1]] * (padded(len(lanes)) - len(lanes))])
     return builder.shuffle_vector(vector, vector if other is None else other, mask)
 
 
 def read_wide(builder: Any, address: Any, element: Any, width: int) -> Any:
     whole = 1 << (width - 1).bit_length() if width <= 8 else width
-    return pick(builder, read(builder, address, element, whole), range(width))
+    return pick(builder, read(builder, address, element, whole), range(min(whole, padded(width))))
 
 
 def zeros(width: int) -> Any:

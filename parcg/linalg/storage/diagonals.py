@@ -7,7 +7,7 @@ import numpy as np
 
 from parcg.compiled import kernel, setup_kernel
 from parcg.compiled.processor import CACHE_BYTES, REGISTER_LANES
-from parcg.compiled.simd import lane_sum, load, prefetch, repeat, spread, store, times, zeros
+from parcg.compiled.simd import lane_sum, load, prefetch, repeat, shifted, spread, store, times, zeros
 from parcg.linalg.storage.triangle import WINDOW, LocalRows, Triangle, aligned_zeros, columns_of, flat, narrowed
 
 _STRIP_LANES = 4 * REGISTER_LANES  # x, the sum and the entries then take 12 of AVX2's 16 registers
@@ -152,7 +152,10 @@ def _multiply(
     diagonal: np.ndarray, distances: np.ndarray, values: np.ndarray, stride: int, places: np.ndarray | None,
     strip: tuple, columns: tuple, x: np.ndarray, y: np.ndarray, start: int, stop: int,
 ) -> float:  # fmt: skip
-    """Each stored entry is read once, and used for its row and, scattered back into y, for its mirror image."""
+    """Each stored entry is read once, and used for its row and, scattered back into y, for its mirror image.
+
+    Adjacent diagonals add up their mirror images in registers: a load that straddles a recent store has to wait long.
+    """
     height, k, lanes = len(strip), len(columns), times(strip, columns)
     start, stop = min(start * WINDOW, len(diagonal)), min(stop * WINDOW, len(diagonal))
     tail = stop - (stop - start) % height
@@ -163,19 +166,25 @@ def _multiply(
             _look_ahead(x, (i + _AHEAD) * k, height * k), _look_ahead(y, (i + _AHEAD) * k, height * k)
         own = load(x, i * k, lanes)
         store(y, i * k, repeat(load(diagonal, i, strip), columns) * own)
-        total, at = zeros(lanes), _place(places, i)
-        for distance in distances:
+        total, mirrored, at = zeros(lanes), zeros(lanes), _place(places, i) + len(distances) * stride
+        for number in range(len(distances) - 1, -1, -1):
+            distance, at = distances[np.uint64(number)], at - stride
             j = i - distance
             if j >= 0:
                 if is_large and places is None:
                     _look_ahead(values, at + _AHEAD, height)
                 entries = repeat(load(values, at, strip), columns)
                 total += entries * load(x, j * k, lanes)
-                store(y, j * k, load(y, j * k, lanes) + entries * own)
+                mirrored += entries * own
+                if distance - 1 == (distances[np.uint64(number - 1)] if number else 0):
+                    first, mirrored = shifted(mirrored, columns)
+                    store(y, j * k, load(y, j * k, columns) + first)
+                else:
+                    store(y, j * k, load(y, j * k, lanes) + mirrored)
+                    mirrored = zeros(lanes)
             elif j > -height:  # the diagonal enters the block within this strip
                 energy += _add_diagonal(values, at - i, distance, columns, x, y, distance, i + height)
-            at += stride
-        store(y, i * k, load(y, i * k, lanes) + total)
+        store(y, i * k, load(y, i * k, lanes) + total + mirrored)
         energies += own * (repeat(load(diagonal, i, strip), columns) * own + total + total)
 
     if tail < stop:
