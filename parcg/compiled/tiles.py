@@ -7,15 +7,23 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from parcg.compiled import vectors
+from parcg.compiled.processor import REGISTER_LANES
 from parcg.compiled.vectors import INT32, Lanes
+
+_MOST_SUMS = 128 if REGISTER_LANES == 8 else 8 * REGISTER_LANES  # lanes; the registers must hold the factors too
 
 
 @intrinsic
-def zero_tile(_: Any, height: Any, width: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.pack_array(builder, [vectors.zeros(len(width))] * len(height))
+def zero_sums(_: Any, height: Any, width: Any, columns: Any) -> Any:
+    """Room for the terms of such a tile's products. Where registers are short, a row's terms share lanes."""
+    lanes, shared = len(width) * len(columns), max(len(columns), REGISTER_LANES)
+    if len(height) * lanes > _MOST_SUMS and lanes % shared == 0:
+        lanes = shared
 
-    return types.UniTuple(Lanes(len(width)), len(height))(height, width), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, [vectors.zeros(lanes)] * len(height))
+
+    return types.UniTuple(Lanes(lanes), len(height))(height, width, columns), emit
 
 
 @intrinsic
@@ -47,8 +55,13 @@ def add_scaled_columns(_: Any, total: Any, tile: Any, lanes: Any) -> Any:
     """total + tile·diag(lanes). Its `row_sums` are a sum of tile·lanes products."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = zip(cgutils.unpack_tuple(builder, args[0]), cgutils.unpack_tuple(builder, args[1]), strict=True)
-        return cgutils.pack_array(builder, [vectors.multiply_add(builder, row, args[2], sum_) for sum_, row in pairs])
+        sums, step = cgutils.unpack_tuple(builder, args[0]), total.dtype.width
+        for first in range(0, lanes.width, step):
+            part = range(first, first + vectors.padded(step))
+            factors = vectors.pick(builder, args[2], part)
+            for r, row in enumerate(cgutils.unpack_tuple(builder, args[1])):
+                sums[r] = vectors.multiply_add(builder, vectors.pick(builder, row, part), factors, sums[r])
+        return cgutils.pack_array(builder, sums)
 
     return total(total, tile, lanes), emit
 

@@ -35,12 +35,15 @@ def address_of(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 def read(builder: Any, address: Any, element: Any, width: int) -> Any:
+    """Any padding is zeros."""
+    if padded(width) != width:
+        half = padded(width) // 2
+        rest = read(builder, builder.gep(address, [INT32(half)]), element, width - half)
+        rest = pick(builder, rest, [min(lane, rest.type.count) for lane in range(half)], rest.type(None))
+        return pick(builder, read(builder, address, element, half), range(2 * half), rest)
     stored = ir.VectorType(element, width)
     value = builder.load(builder.bitcast(address, stored.as_pointer()), align=4, typ=stored)
-    value = value if element == DOUBLE else builder.fpext(value, ir.VectorType(DOUBLE, width))
-    if padded(width) == width:
-        return value
-    return pick(builder, value, range(width + 1), value.type([0.0] * width))  # a short load pads with zeros for free
+    return value if element == DOUBLE else builder.fpext(value, ir.VectorType(DOUBLE, width))
 
 
 def write(builder: Any, address: Any, element: Any, vector: Any, width: int) -> None:

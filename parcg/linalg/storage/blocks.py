@@ -7,7 +7,7 @@ import numpy as np
 
 from parcg.compiled import kernel, setup_kernel
 from parcg.compiled.simd import lane_sum, load, load_wide, prefetch, repeat, spread, store, times, zeros
-from parcg.compiled.tiles import add_scaled_columns, add_transposed_product, load_tile, repeat_tile, row_sums, zero_tile
+from parcg.compiled.tiles import add_scaled_columns, add_transposed_product, load_tile, repeat_tile, row_sums, zero_sums
 from parcg.linalg.storage.triangle import WINDOW, LocalRows, Triangle, columns_of, flat, narrowed, window_count
 
 _SIZES = (2, 3, 4)  # larger nodes are about as cheap in tiles of these
@@ -218,7 +218,7 @@ def _multiply(
         own = load(x, i * k, lanes)
         centre = repeat(load(diagonal, i, size), columns) * own
         store(y, i * k, centre)
-        terms, is_last = repeat_tile(zero_tile(size, size), columns), i + len(size) == len(diagonal)
+        terms, is_last = zero_sums(size, size, columns), i + len(size) == len(diagonal)
         for block in range(pointers[node], pointers[node + np.uint64(1)]):
             for line in range(0, area, 8):
                 prefetch(values, block * area + line + _AHEAD)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from parcg.compiled import kernel
 from parcg.compiled.simd import load, prefetch, spread, store, zeros
-from parcg.compiled.tiles import add_scaled_columns, load_tile, row_sums, zero_tile
+from parcg.compiled.tiles import add_scaled_columns, load_tile, row_sums, zero_sums
 
 
 class BlockRows(NamedTuple):
@@ -116,7 +116,7 @@ def _multiply_vector(
 ) -> None:  # fmt: skip
     area = len(height) * len(width)
     for row in range(len(pointers) - 1):
-        terms = zero_tile(height, width)
+        terms = zero_sums(height, width, (0,))
         for block in range(pointers[row], pointers[row + 1]):
             for line in range(0, area, 8):
                 prefetch(values, block * area + line + 384)

@@ -6,7 +6,7 @@ import numpy as np
 
 from parcg.compiled import kernel
 from parcg.compiled.simd import gather, prefetch, scatter_add, spread, times
-from parcg.compiled.tiles import add_scaled_columns, add_transposed_product, load_tile, repeat_tile, row_sums, zero_tile
+from parcg.compiled.tiles import add_scaled_columns, add_transposed_product, load_tile, repeat_tile, row_sums, zero_sums
 from parcg.preconditioners.amg.slices import WINDOW
 
 _AHEAD = 512
@@ -34,7 +34,7 @@ def products(
     """That slice's rows times x. Rows are short, and the compiler would unroll a `for` at a loss."""
     across, area = times(width, together), len(height) * len(width) * len(together)
     slot, last = pointers[np.uint64(number)], pointers[np.uint64(number + 1)]
-    terms = repeat_tile(zero_tile(height, across), k)
+    terms = zero_sums(height, width, times(together, k))
     while slot < last:
         _look_ahead(columns, values, slot, len(together), area, direction)
         tile = repeat_tile(load_tile(values, slot * area, height, across), k)
