@@ -161,7 +161,10 @@ def shifted(_: Any, lanes: Any, columns: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         order = [*range(count, width), *range(vectors.padded(width), vectors.padded(width) + count)]
-        parts = vectors.pick(builder, args[0], range(count)), vectors.pick(builder, args[0], order, vectors.zeros(width))
+        parts = (
+            vectors.pick(builder, args[0], range(count)),
+            vectors.pick(builder, args[0], order, vectors.zeros(width)),
+        )
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.Tuple([Lanes(count), lanes])(lanes, columns), emit

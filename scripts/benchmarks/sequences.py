@@ -73,7 +73,8 @@ def _time_columns(solver: parcg.Solver, rows: sparse.csr_array, B: np.ndarray, r
 def _new_values(cases: list[Case]) -> None:
     table = Table(
         "Seconds to take new values on the same pattern",
-        "Matrix", "Rows", "New Matrix", "update", "Ratio", "New amg", "refresh", "Ratio", visible=team.is_root,
+        "Matrix", "Rows", "New Matrix", "update", "Ratio", "New amg", "refresh", "Ratio", "Ratio of the first refresh",
+        visible=team.is_root,
     )  # fmt: skip
     for case in cases:
         table.add(case.name, case.rows, *_new_values_of(case))
@@ -86,7 +87,7 @@ def _new_values_of(case: Case) -> list[object]:
     solver, stiffer = parcg.Solver(A, preconditioner=amg), model.rows.copy()
     stiffer.data *= 1.5
 
-    def update_and_refresh() -> float:
+    def update_and_refresh(solver: parcg.Solver) -> float:
         A.update(stiffer)
         return timed(solver.refresh)[0]
 
@@ -94,13 +95,16 @@ def _new_values_of(case: Case) -> list[object]:
         "build": lambda: timed(parcg.Matrix.from_local_rows, stiffer)[0],
         "update": lambda: timed(A.update, stiffer)[0],
         "set-up": lambda: timed(parcg.Solver, A, preconditioner=amg)[0],
-        "refresh": update_and_refresh,
+        "refresh": partial(update_and_refresh, solver),
+        "first refresh": lambda: update_and_refresh(parcg.Solver(A, preconditioner=amg)),
     }
-    seconds = medians(trials, repeats=3)
+    trials["refresh"]()  # the first, which is a trial of its own
+    seconds = medians(trials, repeats=7)
     if not _is_solved(stiffer, b, solver.solve(b).x.local):
         raise RuntimeError(f"The refreshed solver misses the tolerance on {case.name}.")
     pairs = ("build", "update"), ("set-up", "refresh")
-    return [cell for anew, kept in pairs for cell in (seconds[anew], seconds[kept], seconds.ratio(anew, kept))]
+    cells = [cell for anew, kept in pairs for cell in (seconds[anew], seconds[kept], seconds.ratio(anew, kept))]
+    return [*cells, seconds.ratio("set-up", "first refresh")]
 
 
 def _recycling(shrink: float) -> None:

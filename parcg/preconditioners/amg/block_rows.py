@@ -12,6 +12,8 @@ from parcg.compiled import kernel
 from parcg.compiled.simd import load, prefetch, spread, store, zeros
 from parcg.compiled.tiles import add_scaled_columns, load_tile, row_sums, zero_sums
 
+Pattern = tuple[np.ndarray, np.ndarray]  # pointers and columns
+
 
 class BlockRows(NamedTuple):
     """Row i has the blocks pointers[i] up to pointers[i + 1], in any order."""
@@ -52,6 +54,10 @@ def empty_rows(size: int, capacity: int, height: int, width: int) -> BlockRows:
     """Room for a kernel to fill. Only the pages that it writes take memory, and NumPy asks for large ones."""
     values = np.empty((capacity + 3, height, width))[:capacity]  # `load_tile` reads past the end
     return BlockRows(np.zeros(size + 1, np.int64), np.empty(capacity, np.uint32), values)
+
+
+def with_pattern(pattern: Pattern, height: int, width: int) -> BlockRows:
+    return BlockRows(*pattern, empty_rows(0, len(pattern[1]), height, width).values)
 
 
 def trimmed(rows: BlockRows) -> BlockRows:
@@ -107,6 +113,16 @@ def product(
         larger.columns[:filled], larger.values[:filled] = result.columns[:filled], result.values[:filled]
         result = larger._replace(pointers=result.pointers)
     return trimmed(result)
+
+
+def product_again(
+    left: BlockRows, ends: np.ndarray, right: BlockRows, column_count: int, pattern: Pattern
+) -> BlockRows:
+    """The `product` of factors with new values, given the pattern that it had."""
+    shape = left.values.shape[1], right.values.shape[2]
+    result, sums = with_pattern(pattern, *shape), np.zeros((column_count, *shape))
+    _multiply(*left, ends, *right, left.widths[0], *right.widths, sums, None, *result, 0)
+    return result
 
 
 @kernel
@@ -184,23 +200,29 @@ def _add_blocks(blocks: np.ndarray, places: np.ndarray, flipped: np.ndarray, wid
 def _multiply(
     pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, ends: np.ndarray,
     right_pointers: np.ndarray, right_columns: np.ndarray, right_values: np.ndarray,
-    height: tuple, depth: tuple, width: tuple, sums: np.ndarray, seen_by: np.ndarray,
+    height: tuple, depth: tuple, width: tuple, sums: np.ndarray, seen_by: np.ndarray | None,
     new_pointers: np.ndarray, new_columns: np.ndarray, new_values: np.ndarray, start: int,
 ) -> int:  # fmt: skip
-    """Gustavson's product with no branch on the pattern. Returns the first row that might not have fitted."""
+    """Gustavson's product with no branch on the pattern. Returns the first row that might not have fitted.
+
+    Without `seen_by`, the new pattern is given.
+    """
     h, d, w = len(height), len(depth), len(width)
     count = new_pointers[start]
     for row in range(start, len(ends)):
-        if count + len(seen_by) >= len(new_columns):
+        if seen_by is None:
+            count = new_pointers[row + 1]
+        elif count + len(sums) >= len(new_columns):
             return row
         for entry in range(np.uint64(pointers[row]), np.uint64(ends[row])):
             middle = np.int64(columns[entry])
             other, last = right_pointers[middle], right_pointers[middle + 1]
             while other < last:
                 column = right_columns[np.uint64(other)]
-                new_columns[np.uint64(count)] = column
-                count += seen_by[column] != row
-                seen_by[column] = row
+                if seen_by is not None:
+                    new_columns[np.uint64(count)] = column
+                    count += seen_by[column] != row
+                    seen_by[column] = row
                 for r in range(h):
                     at = (np.int64(column) * h + r) * w
                     total = load(sums, at, width)

@@ -80,9 +80,10 @@ class Amg(Preconditioner):
                 assert parts is not None
                 matrix = NodeMatrix(parts, whole=isinstance(solver, DirectSolve))
                 solver.read(matrix)
-                if transfer is not None:
-                    if depth == len(self._products):
-                        self._products.append(Galerkin(matrix, transfer.prolongation(), transfer.coarse))
+                if depth < len(self._products):
+                    parts = self._products[depth].product_again(matrix)
+                elif transfer is not None:
+                    self._products.append(Galerkin(matrix, transfer.prolongation(), transfer.coarse))
                     parts = self._products[depth].product(matrix)
 
     @property

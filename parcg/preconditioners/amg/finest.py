@@ -4,14 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parcg.compiled import kernel
 from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.numbering import Numbering, Permutation, Shuttle
 from parcg.linalg.rows import move_rows
-from parcg.linalg.split import split_rows
+from parcg.linalg.split import Split, split_rows
+from parcg.linalg.storage.triangle import LocalRows
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
-from parcg.preconditioners.amg.block_rows import BlockRows, empty_rows, trimmed
+from parcg.preconditioners.amg.block_rows import BlockRows
+from parcg.preconditioners.amg.blocking import Blocking
 from parcg.preconditioners.amg.hierarchy import DIRECT_ROWS
 from parcg.preconditioners.amg.node_matrix import Parts
 
@@ -22,17 +23,19 @@ class Finest:
     def __init__(self, A: DistributedMatrix, numbering: Numbering, size: int) -> None:
         self._A, self._size, self._in_order = A, size, not numbering.reordered
         self._permutation = _node_order(numbering, size)
+        self._blocking: Blocking | None = None
         self._shuttles: dict[int, tuple[Shuttle, np.ndarray, np.ndarray]] = {}  # by the number of columns
 
     def parts(self) -> Parts:
         """With the values that the matrix has now."""
-        A, size = self._A, self._size
+        A = self._A
         if self._permutation is not None:
-            return _permuted(A, self._permutation, self._in_order, size)
+            split, ownership = _permuted(A, self._permutation, self._in_order), self._permutation.working
+            return self._by_blocks(split.triangle[:5], split.diagonal, split.ghost_block, split.ghosts, ownership)
         lower, outside = A.lower(), A.ghost_rows()
-        if size > 1:
+        if self._size > 1:
             triangle = (lower.pointers[:-1], lower.pointers[1:], lower.columns, lower.values, 0)
-            return _by_nodes(triangle, A.diagonal, outside, A.halo.ghosts, A.ownership, size)
+            return self._by_blocks(triangle, A.diagonal, outside, A.halo.ghosts, A.ownership)
         below, beside = (
             BlockRows(*rows[:2], np.asarray(rows.values, float).reshape(-1, 1, 1)) for rows in (lower, outside)
         )
@@ -55,6 +58,12 @@ class Finest:
         cycle(moved_b, moved_x)
         shuttle.to_user(moved_x, x)
 
+    def _by_blocks(
+        self, triangle: tuple, diagonal: np.ndarray, outside: LocalRows, ghosts: np.ndarray, ownership: Ownership
+    ) -> Parts:
+        self._blocking = self._blocking or Blocking(triangle, outside, ghosts, ownership, self._size)
+        return self._blocking.parts(triangle, diagonal, outside)
+
 
 def _node_order(numbering: Numbering, size: int) -> Permutation | None:
     """A node goes where its first unknown is; a matrix small enough for the direct solve goes to rank 0."""
@@ -74,72 +83,10 @@ def _node_order(numbering: Numbering, size: int) -> Permutation | None:
     return Permutation(working, target, new_indices) if team.any(not unmoved) else None
 
 
-def _permuted(A: DistributedMatrix, permutation: Permutation, in_order: bool, size: int) -> Parts:
+def _permuted(A: DistributedMatrix, permutation: Permutation, in_order: bool) -> Split:
     rows = A.rows()
     if in_order:
         rows = move_rows(rows, A.ownership, permutation.working)
     else:
         rows = permutation.permute_matrix(rows, split_rows(rows, A.ownership.owned.start), A.halo)
-    split = split_rows(rows, permutation.working.owned.start)
-    return _by_nodes(split.triangle[:5], split.diagonal, split.ghost_block, split.ghosts, permutation.working, size)
-
-
-def _by_nodes(
-    triangle: tuple, diagonal: np.ndarray, outside: tuple, ghosts: np.ndarray, ownership: Ownership, size: int
-) -> Parts:
-    count, (pointers, columns, values) = len(diagonal) // size, outside
-    blocks = np.zeros((count, size, size))
-    np.einsum("nii->ni", blocks)[:] = diagonal.reshape(-1, size)
-    below = _blocked(triangle, count, blocks)
-    ghost_nodes, places = np.unique(ghosts // size, return_inverse=True)
-    columns = (places * size + ghosts % size)[columns]
-    beside = _blocked((pointers[:-1], pointers[1:], columns, values, 0), len(ghost_nodes), blocks[:0])
-    return Parts(below, blocks, beside, Halo(Ownership(ownership.team, ownership.starts // size), ghost_nodes))
-
-
-def _blocked(entries: tuple, column_count: int, diagonal: np.ndarray) -> BlockRows:
-    """`entries` are laid out like a `Triangle`. Those of the diagonal blocks go into `diagonal`, unless it is empty."""
-    begin, end, columns, values, first = entries
-    size, columns = diagonal.shape[1], (columns - first if first else columns).astype(np.uint32, copy=False)
-    rows = empty_rows(len(begin) // size, int((end - begin).sum()), 0, 0)
-    nodes, slots = np.arange(column_count * size, dtype=np.uint32) // size, np.full(column_count, -1, np.int64)
-    _find_blocks(begin, end, columns, nodes, size, len(diagonal) > 0, slots, rows.pointers, rows.columns)
-    rows = trimmed(rows)._replace(values=np.zeros((rows.pointers[-1], size, size)))
-    _fill_blocks(begin, end, columns, np.asarray(values, float), nodes, slots, diagonal, *rows)
-    return rows
-
-
-@kernel
-def _find_blocks(
-    begin: np.ndarray, end: np.ndarray, columns: np.ndarray, nodes: np.ndarray, size: int, skip_own: bool,
-    seen_by: np.ndarray, new_pointers: np.ndarray, new_columns: np.ndarray,
-) -> None:  # fmt: skip
-    count = 0
-    for node in range(len(new_pointers) - 1):
-        if skip_own:
-            seen_by[node] = node
-        for row in range(node * size, (node + 1) * size):
-            for entry in range(np.uint64(begin[row]), np.uint64(end[row])):
-                other = new_columns[np.uint64(count)] = nodes[columns[entry]]
-                count += seen_by[other] != node
-                seen_by[other] = node
-        new_pointers[node + 1] = count
-
-
-@kernel
-def _fill_blocks(
-    begin: np.ndarray, end: np.ndarray, columns: np.ndarray, values: np.ndarray, nodes: np.ndarray, slots: np.ndarray,
-    diagonal: np.ndarray, new_pointers: np.ndarray, new_columns: np.ndarray, new_values: np.ndarray,
-) -> None:  # fmt: skip
-    size = diagonal.shape[1]
-    for node in range(len(new_pointers) - 1):
-        for slot in range(new_pointers[node], new_pointers[node + 1]):
-            slots[new_columns[slot]] = slot
-        for r in range(size):
-            for entry in range(np.uint64(begin[node * size + r]), np.uint64(end[node * size + r])):
-                other = nodes[columns[entry]]
-                c = np.uint64(columns[entry] - other * size)
-                if other == node and len(diagonal):
-                    diagonal[node, r, c] = diagonal[node, c, r] = values[entry]
-                else:
-                    new_values[np.uint64(slots[other]), r, c] = values[entry]
+    return split_rows(rows, permutation.working.owned.start)

@@ -7,7 +7,15 @@ from parcg.linalg.arrays import numbered
 from parcg.parallel.exchange import exchange, route
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
-from parcg.preconditioners.amg.block_rows import BlockRows, add_blocks, distinct, group, product, transposed
+from parcg.preconditioners.amg.block_rows import (
+    BlockRows,
+    add_blocks,
+    distinct,
+    group,
+    product,
+    product_again,
+    transposed,
+)
 from parcg.preconditioners.amg.node_matrix import NodeMatrix, Parts
 from parcg.preconditioners.amg.prolongation import Prolongation
 
@@ -16,26 +24,33 @@ _WIDER = 8  # times as many blocks may the factor HP have
 
 
 class Galerkin:
-    """The product for one P and one pattern of A; repeating it costs only the arithmetic. All is collective."""
+    """The product for one P and one pattern of A. All is collective."""
 
     def __init__(self, A: NodeMatrix, P: Prolongation, coarse: Ownership) -> None:
         """`coarse` says which rank gets each coarse node."""
         self._extended, self._names = _with_ghost_rows(A, P)
         self._restriction, self._coarse = transposed(P.rows, len(P.coarse_nodes)), coarse
-        self._expected = 5 * len(self._extended.columns)  # blocks of either factor; unused room takes no memory
-        self._assembly: _Assembly | None = None
 
     def product(self, A: NodeMatrix, most: float = np.inf) -> Parts | None:
         """None if it is clear early on that there would be over `most` nonzeros."""
         restriction, width = self._restriction, len(self._names)
+        expected = 5 * len(self._extended.columns)  # blocks of either factor; unused room takes no memory
         share = (_UNEVEN * most / A.nonzeros * (A.full.values.size + 1) + _SMALL) / restriction.values.shape[1] ** 2
-        HP = product(A.full, A.middles, self._extended, width, self._expected, _WIDER * share)
-        C = HP and product(restriction, restriction.pointers[1:], HP, width, self._expected, share)
+        HP = product(A.full, A.middles, self._extended, width, expected, _WIDER * share)
+        C = HP and product(restriction, restriction.pointers[1:], HP, width, expected, share)
         if A.team.any(C is None) or C is None or HP is None:
             return None
-        self._expected = max(len(HP.columns), len(C.columns))
+        self._patterns = HP[:2], C[:2]
         del HP
-        self._assembly = self._assembly or _Assembly(C, self._names, self._coarse)
+        self._assembly = _Assembly(C, self._names, self._coarse)
+        return self._assembly.parts(C.values)._replace(terms=self._terms(A))
+
+    def product_again(self, A: NodeMatrix) -> Parts:
+        """After `product`, for new values. It costs only the arithmetic."""
+        restriction, width = self._restriction, len(self._names)
+        HP = product_again(A.full, A.middles, self._extended, width, self._patterns[0])
+        C = product_again(restriction, restriction.pointers[1:], HP, width, self._patterns[1])
+        del HP
         return self._assembly.parts(C.values)._replace(terms=self._terms(A))
 
     def _terms(self, A: NodeMatrix) -> np.ndarray:

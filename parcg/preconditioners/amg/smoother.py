@@ -44,16 +44,8 @@ class Smoother:
         self.dtype = np.float32 if in_range else np.float64
         lower = sliced(A.lower, self._layouts[0], self.dtype, -1.0, triangular=True)
         outside = sliced(A.outside, self._layouts[1], self.dtype, -1.0)
-
-        # The weights follow Baker, Falgout, Kolev and Yang's ℓ1 smoothers (2011): damp where other ranks pull hard.
-        rows, ghost_roots = A.outside.row_numbers(), A.halo.fetch(A.roots)
-        multiply = np.multiply if A.block_size == 1 else np.matmul
-        scaled = multiply(multiply(A.roots[rows], A.outside.values), ghost_roots[A.outside.columns].swapaxes(1, 2))
-        pull = np.bincount(rows, np.sqrt(np.einsum("nij,nij->n", scaled, scaled)), A.size)
-        kept = np.zeros(A.size, np.float32)
-        kept[outside.rows] = 1 - np.minimum(1.0, _SAFE_WEIGHT / (1 + pull[outside.rows]))
-        inverses = multiply(A.roots.swapaxes(1, 2), A.roots)
-        inverses[outside.rows] *= 1 - kept[outside.rows, None, None].astype(np.float64)
+        inverses, kept, work = np.empty_like(A.roots), np.empty(A.size, np.float32), np.empty(A.block_size)
+        _damp(*A.outside, A.roots, A.halo.fetch(A.roots), self._width, work, inverses, kept)
         inverses = inverses.take(np.append(lower.rows, lower.rows[:1]), axis=0)  # `load_tile` reads past the end
         self._arguments, self._outside = (*lower, inverses, kept.take(lower.rows)), outside
         self._stretches = stretches(len(lower.pointers) - 1, lower.values.nbytes, A.team)
@@ -81,6 +73,37 @@ class Smoother:
     def _subtract_outside(self, k: tuple, x: np.ndarray, out: np.ndarray) -> None:
         if self._channel.has_neighbours:
             add_product(*self._outside, k, self._channel.fetch(x, len(self._width) * len(k)), out)
+
+
+@kernel
+def _damp(
+    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, roots: np.ndarray, ghost_roots: np.ndarray,
+    width: tuple, work: np.ndarray, inverses: np.ndarray, kept: np.ndarray,
+) -> None:  # fmt: skip
+    """Each node's damped inverse block, and the share of its old value that it keeps. The weights follow Baker,
+    Falgout, Kolev and Yang's ℓ1 smoothers (2011): damp where other ranks pull hard, measured at a unit diagonal.
+    """
+    for node in range(len(roots)):
+        pull = 0.0
+        for entry in range(pointers[node], pointers[node + 1]):
+            squares = 0.0
+            for r in range(len(width)):
+                for c in range(len(width)):
+                    work[c] = 0.0
+                    for k in range(len(width)):
+                        work[c] += roots[node, r, k] * values[entry, k, c]
+                    scaled = 0.0  # a root is a lower triangle
+                    for k in range(c + 1):
+                        scaled += work[k] * ghost_roots[columns[entry], c, k]
+                    squares += scaled * scaled
+            pull += np.sqrt(squares)
+        kept[node] = 1 - min(1.0, _SAFE_WEIGHT / (1 + pull))
+        for r in range(len(width)):
+            for c in range(len(width)):
+                total = 0.0
+                for k in range(len(width)):
+                    total += roots[node, k, r] * roots[node, k, c]
+                inverses[node, r, c] = (1.0 - kept[node]) * total
 
 
 @kernel
