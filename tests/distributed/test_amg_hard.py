@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 import parcg
 from parcg.api.solver import engine_of
+from parcg.preconditioners.amg import hierarchy
 from support import distribute, everywhere, laplacian, part, random_spd
 
 
@@ -56,6 +57,19 @@ def test_a_scale_free_graph_in_random_order(comm):
     rng = np.random.default_rng(0)
     b = rng.normal(size=8000)
     assert iterations(scale_free(8000, rng), comm, b - b.mean(), "constant") <= 30
+
+
+def test_a_dense_level_that_just_fits_does_not_end_the_hierarchy(comm, monkeypatch):
+    rng = np.random.default_rng(0)
+    A = distribute(scale_free(20_000, rng), comm, partition="rows")
+
+    def sizes_within(complexity):
+        monkeypatch.setattr(hierarchy, "_MOST_COMPLEXITY", complexity)
+        return engine_of(parcg.Solver(A, method="classic", preconditioner="amg", nullspace="constant")).M.sizes
+
+    finest, smoothed, *_ = sizes_within(100.0)
+    sizes = sizes_within(1 + 1.01 * smoothed.nonzeros / (hierarchy._SHARE * finest.nonzeros))
+    assert sizes[1].nonzeros < smoothed.nonzeros and len(sizes) > 2
 
 
 def test_a_graph_in_hundreds_of_pieces(comm):

@@ -5,6 +5,7 @@ and any symmetric Ã in place of A, M = S⁻ᵀ(S + Sᵀ - Ã)S⁻¹ + (I - S⁻
 So rounding the entries cannot cost M its symmetry or its definiteness.
 """
 
+import contextlib
 from functools import partial
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from parcg.preconditioners.amg.candidates import near_null_vectors
 from parcg.preconditioners.amg.coarsest import DirectSolve
 from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.galerkin import Galerkin
-from parcg.preconditioners.amg.hierarchy import coarsen
+from parcg.preconditioners.amg.hierarchy import DeadEnd, Levels, coarsen
 from parcg.preconditioners.amg.node_matrix import NodeMatrix, Parts
 from parcg.preconditioners.amg.prolongation import SmoothedAggregation
 from parcg.preconditioners.amg.smoother import Smoother
@@ -57,12 +58,17 @@ class Amg(Preconditioner):
         candidates, block_size = near_null_vectors(options, numbering, nullspace)
         self._finest, self._nullity = Finest(A, numbering, block_size), 0 if nullspace is None else nullspace.shape[1]
         is_known = candidates.shape[1] > 1 or options.near_nullspace is not None or nullspace is not None
-        coarsening = SmoothedAggregation(options.threshold)
-        levels = coarsen(self._finest.parts(), self._finest.by_nodes(candidates) if is_known else None, coarsening)
+        known = self._finest.by_nodes(candidates) if is_known else None
         self._products: list[Galerkin] = []  # kept from the first refresh on
-
-        self._levels: list[_Level] = []
         self._vectors: dict[int, list[_Vectors]] = {}  # by the number of columns
+        for thrifty in (False, True):
+            with contextlib.suppress(DeadEnd):
+                self._store(coarsen(self._finest.parts(), known, SmoothedAggregation(options.threshold), thrifty))
+                break
+        self._vectors_for(1)
+
+    def _store(self, levels: Levels) -> None:
+        self._levels: list[_Level] = []
         self.sizes: list[LevelSize] = []
         for matrix, smoother, P, coarse in levels:
             ranks = int(np.count_nonzero(np.diff(matrix.nodes.starts)))
@@ -70,7 +76,6 @@ class Amg(Preconditioner):
             transfer = Transfer(P, coarse, smoother.dtype) if P and coarse and smoother else None
             solver = smoother or DirectSolve(matrix, self._nullity)
             self._levels.append(_Level(matrix.size * matrix.block_size, solver, transfer))
-        self._vectors_for(1)
 
     def refresh(self) -> None:
         """Every P stays as it is; the coarse matrices and the smoothers follow the new values."""

@@ -17,14 +17,18 @@ _ROWS_A_RANK = 1000  # with fewer, a rank's messages cost more than its work
 _MOST_LEVELS = 30
 _MOST_COMPLEXITY = 3.0
 _SHARE = 0.7  # of the nonzeros still allowed, for the next level
+_THRIFTY_SHARE = 0.35  # likewise, for the densest proposal, after a dead end
 
 # From a level's matrix and near-null vectors, ever sparser proposals for the next level. Collective.
 Coarsening = Callable[[NodeMatrix, np.ndarray], Iterator[Proposal]]
+Levels = Iterator[tuple[NodeMatrix, Smoother | None, Prolongation | None, Ownership | None]]
 
 
-def coarsen(
-    parts: Parts, candidates: np.ndarray | None, coarsening: Coarsening
-) -> Iterator[tuple[NodeMatrix, Smoother | None, Prolongation | None, Ownership | None]]:
+class DeadEnd(Exception):
+    """No next level fits, because a dense one took too much. Raised on all ranks: begin again, and be thrifty."""
+
+
+def coarsen(parts: Parts, candidates: np.ndarray | None, coarsening: Coarsening, thrifty: bool) -> Levels:
     """Each level's matrix, with the prolongation from the next level and the owners of its nodes. Collective.
 
     The first proposal that keeps the operator complexity in bounds is taken. With none, the level is the last.
@@ -32,24 +36,30 @@ def coarsen(
     A = NodeMatrix(parts)
     del parts
     allowed, stride, skipped = (_MOST_COMPLEXITY - 1) * A.nonzeros, 1, 0
+    was_lavish = False
     for depth in count(1):
         smoother = None if is_direct(A) else Smoother(A)
         if smoother is None or depth == _MOST_LEVELS:
             break
         if candidates is None:
             candidates = near_null_vector(A, smoother).reshape(-1, 1, 1)
+        most = 0.0
         for choice, (P, nodes, coarse_candidates) in islice(enumerate(coarsening(A, candidates)), skipped, None):  # noqa: B007
             rows = nodes.global_size * candidates.shape[2]
             while stride < A.team.size and rows * stride < _ROWS_A_RANK * A.team.size:
                 stride *= 2
             coarse = on_fewer_ranks(nodes, stride)
-            below = Galerkin(A, P, coarse).product(A, _SHARE * allowed)
-            if below and below.nonzeros() <= _SHARE * allowed:
+            most = (_THRIFTY_SHARE if thrifty and not choice else _SHARE) * allowed
+            below = Galerkin(A, P, coarse).product(A, most)
+            if below and below.nonzeros() <= most:
                 break
         else:
+            if most and was_lavish:
+                raise DeadEnd
             break
         yield A, smoother, P, coarse
         above, A, candidates = A.nonzeros, NodeMatrix(below), nodes.move(coarse_candidates, coarse)
+        was_lavish |= not choice and A.nonzeros > _THRIFTY_SHARE * allowed
         allowed -= A.nonzeros
         skipped = choice if 2 * A.nonzeros > above else 0  # where even that hardly shrinks, a denser one is hopeless
     yield A, smoother, None, None
