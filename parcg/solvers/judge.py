@@ -54,6 +54,8 @@ class Judge:
             self._A.residual(self._b, x, residual, exact=True)
             size, scaled, x_norm, weighted = self._norms(residual, x, diagonal)
         measured = Measurement(x, residual, size, _EPSILON * weighted, scaled / x_norm if x_norm else 0.0)
+        if self.tests_scaled and x_norm:
+            measured.scaled = max(measured.scaled, self._stiff_defect(residual, x, diagonal) / x_norm)
         if self.elimination is not None and math.isfinite(size):
             measured.eliminated = self.elimination.relative_residual(residual, x_norm)
         return measured
@@ -83,6 +85,14 @@ class Judge:
         """Whether the last bits of x explain the residual. The eigenvalue stands in for an unknown diagonal."""
         rounding = measured.rounding or _EPSILON * largest_eigenvalue * norm(self._team, measured.x)
         return measured.norm <= _CLOSE_TO_ROUNDING * max(rounding, _EPSILON * self.b_norm)
+
+    def _stiff_defect(self, r: np.ndarray, x: np.ndarray, d: np.ndarray) -> float:
+        """Tied unknowns can move together at no cost to their penalty, which D⁻¹r hides. So this divides by the
+        diagonal's geometric mean, in whole powers of two. What rounding explains is left out.
+        """
+        excess = np.maximum(np.abs(r) - _CLOSE_TO_ROUNDING * _EPSILON * np.abs(x * d), 0.0)
+        exponent = self._team.sum(int(np.frexp(d)[1].sum(dtype=np.int64))) // self._A.ownership.global_size
+        return norm(self._team, excess) / math.ldexp(0.5, exponent)
 
     def _norms(self, r: np.ndarray, x: np.ndarray, d: np.ndarray) -> list[float]:
         """‖r‖, ‖D⁻¹r‖, ‖x‖ and ‖D x‖, in one pass and one message unless their squares leave the range."""

@@ -91,9 +91,9 @@ def test_other_kinds_of_penalty(comm, kind):
     result = parcg.solve(A, part(A, whole @ exact), **settings)
     x = everywhere(result.x, comm)
     assert result.converged, result.message
-    if kind == "ties":  # no row shows these, so the promise is the scaled residual, not the error
+    if kind == "ties":  # no row shows these, so the promise is the scaled residual
         assert np.linalg.norm(whole @ (exact - x) / whole.diagonal()) <= 1.01e-7 * np.linalg.norm(x)
-    np.testing.assert_allclose(x, exact, atol=1e-2 if kind == "ties" else 1e-4)
+    np.testing.assert_allclose(x, exact, atol=1e-4)
 
 
 def test_penalty_rows_are_named_when_they_hide_a_failure(comm):

@@ -16,6 +16,7 @@ from parcg.solvers.methods.single_reduction import SingleReduction
 _EPSILON = sys.float_info.epsilon
 _TOLERATED_GAP = 1e-11  # of the residual; larger gaps delay convergence
 _QUICK_STEPS = 40  # a solve this short is not delayed, so in it only a gap that threatens the tolerance matters
+_HARMLESS = 0.01  # of the tolerance
 _TOLERATED_DRIFT = 1e-7  # of r·p over r·u, which is 0 in exact arithmetic
 _RUINOUS_DRIFT = 0.5  # the directions are then conjugate no more
 _IN_OLDER_CHECKPOINTS = {"slope": 0.0, "final_rr": 0.0, "owes_products": False, "is_wary": False}
@@ -62,12 +63,13 @@ class PipelinedGV(SingleReduction):
         self.final_rr, self.owes_products, self.is_wary = 0.0, False, False
         self.gamma, self.curvature, self.rr = self._advance(0.0, 0.0)
         self.final_rr = goal * goal * self.rr if self.M.divisors is None else 0.0
-        self.harmless = 0.01 * goal * math.sqrt(abs(self.gamma))
+        self.harmless = _HARMLESS * goal * math.sqrt(abs(self.gamma))
 
     def step(self) -> bool:
         size = math.sqrt(abs(self.gamma))
         if self.gives_up and size and self.steps:
-            tolerated = max(_TOLERATED_DRIFT, self.harmless / size if self.steps < _QUICK_STEPS else 0.0)
+            to_gain = math.sqrt(self.final_rr / self.rr) if self.rr and self.steps < _QUICK_STEPS else 0.0
+            tolerated = max(_TOLERATED_DRIFT, _HARMLESS * to_gain)
             self.has_drifted = abs(self.slope) > tolerated * abs(self.gamma)
         elif self.steps and not self.is_wary and abs(self.slope) > _RUINOUS_DRIFT * abs(self.gamma):
             self.is_wary, self.next_beta = True, 0.0
