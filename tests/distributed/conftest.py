@@ -6,7 +6,7 @@ import pytest
 from mpi4py import MPI
 
 # Long, and about numerics more than messages. Three ranks are already uneven, and one of them is empty.
-UP_TO_THREE_RANKS = (
+ON_ONE_AND_THREE_RANKS = (
     "accuracy", "diagnostics", "hard_numbers", "minimize", "minimize_hard", "public_files", "recycling", "theory",
     "verdicts",
 )  # fmt: skip
@@ -22,8 +22,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name == "distributed":
             item.add_marker(pytest.mark.mpi)
-            if MPI.COMM_WORLD.size > 3 and item.path.stem.removeprefix("test_") in UP_TO_THREE_RANKS:
-                item.add_marker(pytest.mark.skip(reason="runs on 1 to 3 ranks"))
+            if MPI.COMM_WORLD.size not in (1, 3) and item.path.stem.removeprefix("test_") in ON_ONE_AND_THREE_RANKS:
+                item.add_marker(pytest.mark.skip(reason="runs on 1 and 3 ranks"))
 
 
 def pytest_runtest_logreport(report):
