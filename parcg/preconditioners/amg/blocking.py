@@ -21,7 +21,7 @@ class Blocking:
         self._halo = Halo(Ownership(ownership.team, ownership.starts // size), ghost_nodes)
         self._nodes = np.arange(max(ownership.local_size, len(ghost_nodes) * size), dtype=np.uint32) // size
         below, beside = self._entries(triangle, outside)
-        self._patterns = self._pattern(*below[:3], True), self._pattern(*beside[:3], False)
+        self._patterns = self._pattern(below, skip_own=True), self._pattern(beside, skip_own=False)
 
     def parts(self, triangle: tuple, diagonal: np.ndarray, outside: LocalRows) -> Parts:
         size = self._size
@@ -40,7 +40,8 @@ class Blocking:
         beside = pointers[:-1], pointers[1:], self._ghost_places[outside.columns], np.asarray(outside.values, float)
         return (begin, end, columns, np.asarray(values, float)), beside
 
-    def _pattern(self, begin: np.ndarray, end: np.ndarray, columns: np.ndarray, skip_own: bool) -> Pattern:
+    def _pattern(self, entries: tuple, skip_own: bool) -> Pattern:
+        begin, end, columns, _ = entries
         rows = empty_rows(len(begin) // self._size, int((end - begin).sum()) + 1, 0, 0)
         seen_by = np.full(len(self._nodes) // self._size, -1, np.int64)
         _find_blocks(begin, end, columns, self._nodes, self._size, skip_own, seen_by, rows.pointers, rows.columns)
