@@ -59,7 +59,7 @@ def _columns(cases: list[Case]) -> None:
         B, rtol = np.random.default_rng(team.rank).normal(size=(rows.shape[0], _COLUMNS)), _COLUMNS_RTOL[name]
         solver = parcg.Solver(parcg.Matrix.from_local_rows(rows), preconditioner=name, rtol=rtol)
         trials = {many: partial(_time_columns, solver, rows, B, rtol, many) for many in (False, True)}
-        seconds = medians(trials, repeats=3)
+        seconds = medians(trials, repeats=5)
         table.add(case.name, case.rows, name, f"{rtol:g}", *seconds.values(), seconds.ratio(False, True))
 
 
@@ -149,7 +149,7 @@ def _heat(shrink: float) -> None:
     entrants = {best: partial(_petsc, *rivals[best]), "parcg": partial(_ours, True, preconditioner="amg", recycle=8)}
     plain = "parcg without recycle"
     seconds[plain] = race.time(plain, partial(_ours, True, preconditioner="amg"))
-    seconds |= (final := medians({name: partial(race.time, name, make) for name, make in entrants.items()}, 3, False))
+    seconds |= (final := medians({name: partial(race.time, name, make) for name, make in entrants.items()}, 5, False))
     for name in sorted(seconds, key=seconds.__getitem__):
         total, values = seconds[name], race.value_seconds[name]
         ratio = final.ratio(name, "parcg") if name == best else total / seconds["parcg"]

@@ -21,7 +21,7 @@ def add_product(
 ) -> None:  # fmt: skip
     """y += A x."""
     for number in range(len(pointers) - 1):
-        fetch_window(number * len(together), FORWARD, len(together), len(height) * len(k), y, y, y)
+        fetch_window(rows, number * len(together), FORWARD, len(together), len(height) * len(k), y, y, y)
         terms = products(pointers, columns, values, height, width, together, k, number, FORWARD, x)
         scatter_add(y, rows, number * len(together), together, terms)
 
@@ -68,8 +68,10 @@ def _look_ahead(columns: np.ndarray, values: np.ndarray, slot: int, count: int, 
 
 
 @kernel
-def fetch_window(row: int, direction: Any, count: int, size: int, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
-    """So many of the next window's rows, of `size` values each, since the processor cannot foresee the order in one."""
+def fetch_window(
+    rows: np.ndarray, at: int, ahead: Any, count: int, size: int, a: np.ndarray, b: np.ndarray, c: np.ndarray
+) -> None:
+    """So many rows of `size` values, from the window `ahead` of rows[at]'s. The processor cannot foresee their order."""
+    row = (np.int64(rows[np.uint64(at)]) & -WINDOW) + (at & WINDOW - 1) + ahead * WINDOW
     for line in range(0, count * size, 8):
-        at = (row + direction * WINDOW) * size + line
-        prefetch(a, at), prefetch(b, at), prefetch(c, at)
+        prefetch(a, row * size + line), prefetch(b, row * size + line), prefetch(c, row * size + line)

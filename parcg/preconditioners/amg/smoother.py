@@ -115,7 +115,7 @@ def _forward(
     node, across = times(width, k), times(width, together)
     for number in range(start, stop):
         at = number * len(together)
-        fetch_window(at, FORWARD, len(together), len(node), b, x, residual)
+        fetch_window(rows, at, FORWARD, len(together), len(node), b, x, residual)
         total = gather(b, rows, at, together, node)
         total += products(pointers, columns, negated, height, width, together, k, number, FORWARD, x)
         inverse = repeat_tile(load_tile(inverses, at * len(height) * len(width), height, across), k)
@@ -134,7 +134,7 @@ def _backward(
     node, across = times(width, k), times(width, together)
     for number in range(stop - 1, start - 1, -1):
         at = number * len(together)
-        fetch_window(at, BACKWARD, len(together), len(node), b, x, later)
+        fetch_window(rows, at, BACKWARD, len(together), len(node), b, x, later)
         total = gather(b, rows, at, together, node) + gather(later, rows, at, together, node)
         total += products(pointers, columns, negated, height, width, together, k, number, BACKWARD, x)
         inverse = repeat_tile(load_tile(inverses, at * len(height) * len(width), height, across), k)

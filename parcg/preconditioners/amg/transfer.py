@@ -50,7 +50,7 @@ def _restrict(
     together: tuple, k: tuple, fine: np.ndarray, coarse: np.ndarray,
 ) -> None:  # fmt: skip
     for number in range(len(pointers) - 1):
-        fetch_window(number * len(together), FORWARD, len(together), len(height) * len(k), fine, fine, fine)
+        fetch_window(rows, number * len(together), FORWARD, len(together), len(height) * len(k), fine, fine, fine)
         own = gather(fine, rows, number * len(together), together, times(height, k))
         add_transposed(pointers, columns, values, height, width, together, k, number, FORWARD, own, coarse)
         scatter(fine, rows, number * len(together), together, zeros(times(times(together, height), k)))
