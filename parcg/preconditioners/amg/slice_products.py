@@ -71,7 +71,7 @@ def _look_ahead(columns: np.ndarray, values: np.ndarray, slot: int, count: int, 
 def fetch_window(
     rows: np.ndarray, at: int, ahead: Any, count: int, size: int, a: np.ndarray, b: np.ndarray, c: np.ndarray
 ) -> None:
-    """So many rows of `size` values, from the window `ahead` of rows[at]'s. The processor cannot foresee their order."""
+    """So many rows of `size` values, from the window `ahead` of rows[at]'s. No processor foresees their order."""
     row = (np.int64(rows[np.uint64(at)]) & -WINDOW) + (at & WINDOW - 1) + ahead * WINDOW
     for line in range(0, count * size, 8):
         prefetch(a, row * size + line), prefetch(b, row * size + line), prefetch(c, row * size + line)
