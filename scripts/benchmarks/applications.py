@@ -6,6 +6,7 @@ process never starts MPI.
 
 import json
 import math
+import re
 import subprocess
 import sys
 from typing import NamedTuple
@@ -71,7 +72,7 @@ def _race(name: str, scale: float, orders: str = "") -> dict[str, Outcome]:
             except subprocess.TimeoutExpired:
                 ranks.terminate()  # lets the launcher end its ranks
                 output, errors = ranks.communicate()
-        reports = [json.loads(line) for line in output.splitlines() if line.startswith('["')]
+        reports = [json.loads(report) for report in re.findall(r'\[".*?"\]\]', output)]  # other output may share a line
         outcomes |= {entrant: Outcome(*outcome) for entrant, outcome in reports}
         if ranks.returncode == 0:
             return outcomes

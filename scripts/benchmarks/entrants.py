@@ -137,7 +137,7 @@ class Race:
 
 def _report(name: str, outcome: Outcome) -> None:
     if team.is_root:
-        print(json.dumps([name, outcome]), flush=True)
+        print(json.dumps([name, outcome]) + "\n", end="", flush=True)
 
 
 def _seconds(solve: Callable[[float], Solution]) -> float:
