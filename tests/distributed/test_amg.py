@@ -72,8 +72,8 @@ def levels(whole, comm, threshold, **options):
     candidates, size = near_null_vectors(AmgOptions(**options), backend_of(A).numbering, None)
     matrices, prolongations = [], []
     finest = Finest(backend_of(A).map, backend_of(A).numbering, size)
-    levels = coarsen(finest.parts(), finest.by_nodes(candidates), SmoothedAggregation(threshold), thrifty=False)
-    for level, _, P, coarse in levels:
+    built = coarsen(finest.parts(), finest.by_nodes(candidates), SmoothedAggregation(threshold), thrifty=False)
+    for level, _, P, coarse in built:
         columns = np.concatenate([np.array(level.nodes.owned, int), level.halo.ghosts])
         matrices.append(whole_matrix(level.full, columns, level.nodes.global_size, comm))
         if P is not None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from parcg.compiled import kernel
+from parcg.linalg.arrays import numbered
 from parcg.linalg.storage.triangle import LocalRows
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
@@ -16,7 +17,7 @@ class Blocking:
     def __init__(
         self, triangle: tuple, outside: LocalRows, ghosts: np.ndarray, ownership: Ownership, size: int
     ) -> None:
-        ghost_nodes, places = np.unique(ghosts // size, return_inverse=True)
+        ghost_nodes, places = numbered(ghosts // size)
         self._size, self._ghost_places = size, (places * size + ghosts % size).astype(np.uint32)
         self._halo = Halo(Ownership(ownership.team, ownership.starts // size), ghost_nodes)
         self._nodes = np.arange(max(ownership.local_size, len(ghost_nodes) * size), dtype=np.uint32) // size

@@ -43,7 +43,7 @@ def coarsen(parts: Parts, candidates: np.ndarray | None, coarsening: Coarsening,
             break
         if candidates is None:
             candidates = near_null_vector(A, smoother).reshape(-1, 1, 1)
-        most = 0.0
+        most = 0.0  # stays so if nothing is proposed, which no thrift would mend
         for choice, (P, nodes, coarse_candidates) in islice(enumerate(coarsening(A, candidates)), skipped, None):  # noqa: B007
             rows = nodes.global_size * candidates.shape[2]
             while stride < A.team.size and rows * stride < _ROWS_A_RANK * A.team.size:
