@@ -132,3 +132,14 @@ def test_a_shuffled_matrix_is_reordered_but_keeps_the_users_numbering(comm, part
     assert layout.reordered and not layout.has_large_halo
     assert layout.imbalance < 1.1
     assert layout.halo_volume < 2000 * comm.size
+
+
+@pytest.mark.parametrize("shape", ["one coupling", "arrow"])
+def test_entries_that_the_sample_misses_are_kept(comm, shape):
+    if shape == "one coupling":
+        whole = 2 * sparse.eye_array(10_000) - sparse.coo_array(([1.0, 1.0], ([6, 39], [39, 6])), shape=(10_000,) * 2)
+    else:
+        border = -np.ones((19_999, 1))
+        whole = sparse.bmat([[2 * sparse.eye_array(19_999), border], [border.T, [[20_000.0]]]])
+    A, x = distribute(whole, comm), np.random.default_rng(0).normal(size=whole.shape[0])
+    assert np.allclose(everywhere(A @ part(A, x), comm), whole @ x, rtol=1e-12, atol=1e-10)

@@ -32,7 +32,7 @@ def _choose_format(triangle: Triangle) -> Format:
 
     distances, stored, left_over = diagonals.plan(triangle)
     diagonals_cost = stored + _LOOSE_ENTRY_COST * left_over
-    use_diagonals = diagonals_cost < best_cost and left_over < 0.5 * entries_a_row
+    use_diagonals = len(distances) > 0 and diagonals_cost < best_cost and left_over < 0.5 * entries_a_row
     if use_diagonals:
         best_cost = diagonals_cost
 

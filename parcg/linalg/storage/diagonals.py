@@ -89,9 +89,9 @@ def _fill(
         k = len(distances) - 1
         for entry in range(np.uint64(begin[row]), np.uint64(end[row])):
             distance, value = row + first - columns[entry], entries[entry]
-            while k > 0 and distances[np.uint64(k)] > distance:
+            while k >= 0 and distances[np.uint64(k)] > distance:
                 k -= 1
-            if distances[np.uint64(k)] == distance:
+            if k >= 0 and distances[np.uint64(k)] == distance:
                 values[np.uint64(k * stride + row)] = value if value else -0.0
             else:
                 left_out[count], count = entry, count + 1
