@@ -19,8 +19,8 @@ def build(comm, folder):
 
     With the file `slow` there, each iteration lasts as long as a large problem's would.
     """
-    from parcg.checkpoints.checkpointer import Checkpointer
-    from parcg.checkpoints.signals import stop_requested
+    from parcg.cli.checkpoints.checkpointer import Checkpointer
+    from parcg.cli.checkpoints.signals import stop_requested
 
     wish, hold = Checkpointer.wish, Path(folder, "hold")
 

@@ -57,7 +57,7 @@ def _parser(words: list[str]) -> argparse.ArgumentParser:
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
         if words[:1] == [name]:
-            module = importlib.import_module(f"parcg.cli.{name}")
+            module = importlib.import_module(f"parcg.cli.commands.{name}")
             module.add_arguments(command)
             command.set_defaults(execute=module.execute)
     return parser

@@ -12,10 +12,10 @@ from benchmarks.iteration import parcg_trial, petsc_trial
 from benchmarks.table import Table
 from benchmarks.timing import medians, team, timed
 from parcg.api.solver import engine_of
+from parcg.cli.studies import cost_model
+from parcg.cli.timing.probes import describe_machine
+from parcg.cli.timing.solves import Bench
 from parcg.linalg.operator import backend_of
-from parcg.studies import cost_model
-from parcg.timing.probes import describe_machine
-from parcg.timing.solves import Bench
 
 _DELAYS = (0.0, 0.25, 1.0, 2.0)  # in products
 _ITERATIONS = 12

@@ -11,12 +11,12 @@ import pytest
 
 from launching import ROOT
 from long_solve import wait_for
-from parcg.batch.examples import example_scripts
-from parcg.batch.sbatch import is_queued, submit
-from parcg.batch.script import batch_script
 from parcg.cli import main
-from parcg.config.problem_file import load_problem
-from parcg.config.slurm_settings import SlurmSettings, limit_seconds
+from parcg.cli.batch.examples import example_scripts
+from parcg.cli.batch.sbatch import is_queued, submit
+from parcg.cli.batch.script import batch_script
+from parcg.cli.config.problem_file import load_problem
+from parcg.cli.config.slurm_settings import SlurmSettings, limit_seconds
 from parcg.errors import InputError
 
 AWKWARD = 'it\'s "a" $(touch ran) `touch ran` #1 %j \\ é\r\n#SBATCH --nodes=9'
@@ -58,7 +58,7 @@ def dry_run(capsys, text, *more, folder="."):
 
 def test_the_scripts_in_the_slurm_folder_are_what_the_code_writes():
     stored = {path.name: path.read_text() for path in (ROOT / "slurm").iterdir()}
-    assert stored == example_scripts(), "run: python -m parcg.batch.examples slurm"
+    assert stored == example_scripts(), "run: python -m parcg.cli.batch.examples slurm"
 
 
 @pytest.mark.parametrize(

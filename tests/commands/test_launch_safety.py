@@ -15,12 +15,12 @@ from launching import ROOT, launcher, run_python
 def test_the_commands_that_launch_jobs_never_start_mpi():
     script = """
 import importlib, pkgutil, sys
-import parcg.batch, parcg.report, parcg.studies
-for package in (parcg.batch, parcg.report, parcg.studies):
+import parcg.cli.batch, parcg.cli.report, parcg.cli.studies
+for package in (parcg.cli.batch, parcg.cli.report, parcg.cli.studies):
     for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
         importlib.import_module(module.name)
-import parcg.cli.doctor, parcg.cli.report, parcg.cli.scale, parcg.cli.submit
-from parcg.config.problem_file import load_problem
+import parcg.cli.commands.doctor, parcg.cli.commands.report, parcg.cli.commands.scale, parcg.cli.commands.submit
+from parcg.cli.config.problem_file import load_problem
 load_problem(sys.argv[1])
 print("mpi4py.MPI" in sys.modules)
 """

@@ -12,7 +12,7 @@ import resource, sys
 from pathlib import Path
 from mpi4py import MPI
 from parcg.cli import main
-import parcg.job.linear
+import parcg.cli.job.linear
 from parcg.parallel import memory
 
 {limit}

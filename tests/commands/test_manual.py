@@ -5,7 +5,7 @@ import re
 import pytest
 
 from launching import ROOT, run_python
-from parcg.config.problem_file import load_problem
+from parcg.cli.config.problem_file import load_problem
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -67,7 +67,7 @@ def test_the_main_job_stops_for_a_signal_and_resumes_to_the_same_result(library,
 def test_a_signal_during_the_exit_does_not_spoil_the_exit_code():
     program = """
 import os, signal
-from parcg.checkpoints.signals import catch_signals
+from parcg.cli.checkpoints.signals import catch_signals
 class Late:
     def __del__(self, kill=os.kill, pid=os.getpid(), number=int(signal.SIGUSR1)):
         kill(pid, number)

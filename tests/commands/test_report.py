@@ -11,10 +11,10 @@ import pytest
 
 from launching import ROOT, run_python
 from parcg.cli import main
-from parcg.report import build
-from parcg.report.outcome import Outcome, read_history, read_stored
+from parcg.cli.report import build
+from parcg.cli.report.outcome import Outcome, read_history, read_stored
 
-solve_plots = pytest.importorskip("parcg.report.solve_plots")
+solve_plots = pytest.importorskip("parcg.cli.report.solve_plots")
 
 HOSTILE = '<script>alert(1)</script> $\\nosuch{$ "&'
 

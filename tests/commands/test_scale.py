@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import cg
 
-from parcg.cli import main, scale
+from parcg.cli import main
+from parcg.cli.commands import scale
 from support import laplacian
 
 PHASES = ("product", "halo_wait", "reduction_wait", "preconditioner", "vector_work")

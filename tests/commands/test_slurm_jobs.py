@@ -12,9 +12,9 @@ import pytest
 
 from launching import ROOT, run_python
 from long_solve import assert_solved, is_held, mpi_environment, result_in, wait_for, write_problem
-from parcg.batch.sbatch import is_queued, submit
-from parcg.batch.script import batch_script
-from parcg.config.slurm_settings import SlurmSettings
+from parcg.cli.batch.sbatch import is_queued, submit
+from parcg.cli.batch.script import batch_script
+from parcg.cli.config.slurm_settings import SlurmSettings
 
 pytestmark = pytest.mark.skipif(
     not os.environ.get("PARCG_TEST_SLURM"),

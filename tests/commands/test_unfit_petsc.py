@@ -47,7 +47,7 @@ def test_petsc_installs_no_signal_handler_in_a_job():
     """With Open MPI PETSc spares SIGTERM, so SIGHUP, which it takes in the same call, stands in."""
     program = """
 import re, signal, sys
-from parcg.checkpoints.signals import catch_signals
+from parcg.cli.checkpoints.signals import catch_signals
 if "job" in sys.argv:
     catch_signals()
 from petsc4py import PETSc

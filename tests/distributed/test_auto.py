@@ -8,8 +8,8 @@ from scipy import sparse
 
 import parcg
 from parcg.api.solver import engine_of
-from parcg.config.problem_file import load_problem
-from parcg.job.linear import run_linear
+from parcg.cli.config.problem_file import load_problem
+from parcg.cli.job.linear import run_linear
 from parcg.parallel.team import Team
 from parcg.solvers import automatic
 from parcg.solvers.supervision import CARRY_ON, STOP

@@ -14,13 +14,13 @@ from scipy.sparse.linalg import spsolve
 
 import parcg
 from parcg.api.solver import engine_of
-from parcg.checkpoints import format as checkpoint_format
-from parcg.checkpoints import signals
-from parcg.checkpoints.checkpointer import Checkpointer
-from parcg.checkpoints.identity import fingerprint_rows, fingerprint_vectors
-from parcg.config.problem_file import load_problem
-from parcg.config.settings import CheckpointSettings
-from parcg.job.system import build_system
+from parcg.cli.checkpoints import format as checkpoint_format
+from parcg.cli.checkpoints import signals
+from parcg.cli.checkpoints.checkpointer import Checkpointer
+from parcg.cli.checkpoints.identity import fingerprint_rows, fingerprint_vectors
+from parcg.cli.config.problem_file import load_problem
+from parcg.cli.config.settings import CheckpointSettings
+from parcg.cli.job.system import build_system
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 from parcg.solvers.options import METHODS

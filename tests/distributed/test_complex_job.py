@@ -11,13 +11,13 @@ from scipy import sparse
 
 import parcg
 import sample_files as files
-from parcg.checkpoints import checkpointer
-from parcg.config.problem_file import load_problem
+from parcg.cli.checkpoints import checkpointer
+from parcg.cli.config.problem_file import load_problem
+from parcg.cli.job.linear import run_linear
 from parcg.io.formats import SUFFIXES
 from parcg.io.matrices import read_system
 from parcg.io.vectors import read_vectors
 from parcg.io.writers import write_vectors
-from parcg.job.linear import run_linear
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 from parcg.reference.availability import petsc_problem

@@ -14,12 +14,12 @@ import scipy.io
 from scipy import sparse
 
 from parcg import InputError
-from parcg.checkpoints import checkpointer as checkpoints
-from parcg.config.problem_file import load_problem
+from parcg.cli.checkpoints import checkpointer as checkpoints
+from parcg.cli.config.problem_file import load_problem
+from parcg.cli.job import linear, system
+from parcg.cli.output.progress import Progress
 from parcg.gallery.matrices import build_model
 from parcg.gallery.options import Elasticity3d
-from parcg.job import linear, system
-from parcg.output.progress import Progress
 from parcg.parallel.team import Team
 from support import everywhere, laplacian, random_spd, tridiagonal
 

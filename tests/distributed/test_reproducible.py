@@ -6,8 +6,8 @@ from mpi4py import MPI
 from scipy import sparse
 
 import parcg
-from parcg.config.problem_file import load_problem
-from parcg.job.linear import run_linear
+from parcg.cli.config.problem_file import load_problem
+from parcg.cli.job.linear import run_linear
 from parcg.linalg.arrays import dot
 from parcg.parallel.team import Team
 from support import distribute, everywhere, laplacian, part, random_spd, with_random_values

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import parcg
-from parcg.config.settings import OutputSettings, Settings
+from parcg.cli.config.settings import OutputSettings, Settings
+from parcg.cli.output.results import require_room, write_results
 from parcg.gallery.options import Poisson1d
 from parcg.io.writers import write_vectors
-from parcg.output.results import require_room, write_results
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 from support import uneven_range

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import scipy.io
 
-from parcg.config.problem_file import load_problem
-from parcg.job.linear import run_linear
-from parcg.job.minimization import run_minimization
+from parcg.cli.config.problem_file import load_problem
+from parcg.cli.job.linear import run_linear
+from parcg.cli.job.minimization import run_minimization
 from parcg.parallel.team import Team
 
 STORED = Path(__file__).parent.parent / "stored/version-1"

@@ -9,14 +9,14 @@ from scipy import sparse
 
 import parcg
 import sample_files as files
-from parcg.config.problem_file import load_problem
+from parcg.cli.config.problem_file import load_problem
+from parcg.cli.job.linear import run_linear
+from parcg.cli.job.objective import build_task
+from parcg.cli.job.system import build_system
 from parcg.io import source
 from parcg.io.formats import HEAD_BYTES
 from parcg.io.matrices import read_system
 from parcg.io.vectors import read_vectors
-from parcg.job.linear import run_linear
-from parcg.job.objective import build_task
-from parcg.job.system import build_system
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 from sample_files import A

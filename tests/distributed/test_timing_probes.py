@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from parcg.cli.timing import probes as timing_probes
+from parcg.cli.timing.files import Machine
+from parcg.cli.timing.solves import Bench
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
-from parcg.timing import probes as timing_probes
-from parcg.timing.files import Machine
-from parcg.timing.solves import Bench
 from support import laplacian, uneven_range
 
 

@@ -8,9 +8,9 @@ import platform
 
 import pytest
 
+from parcg.cli.output import claim
+from parcg.cli.output.claim import CLAIM, claimed
 from parcg.errors import InputError
-from parcg.output import claim
-from parcg.output.claim import CLAIM, claimed
 
 
 def no_locks(*arguments):

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import pytest
 
-from parcg.studies.cost_model import PATTERNS, Case, CostModel, Run, fit
-from parcg.studies.halo_growth import HaloGrowth
-from parcg.studies.projection import project
-from parcg.studies.table import scaling_csv, scaling_points
-from parcg.timing.files import STAND_IN, Halo, Machine, Measurement, Record, Repeat, Traffic
+from parcg.cli.studies.cost_model import PATTERNS, Case, CostModel, Run, fit
+from parcg.cli.studies.halo_growth import HaloGrowth
+from parcg.cli.studies.projection import project
+from parcg.cli.studies.table import scaling_csv, scaling_points
+from parcg.cli.timing.files import STAND_IN, Halo, Machine, Measurement, Record, Repeat, Traffic
 
 PER_NONZERO = {"classic": 1e-9, "pipelined-pr": 1.25e-9}
 STAGE = 1e-6  # the latency of the made-up machine

@@ -6,8 +6,8 @@ from itertools import count
 
 import pytest
 
-from parcg.output import directory as output_directory
-from parcg.output.directory import publish, staging
+from parcg.cli.output import directory as output_directory
+from parcg.cli.output.directory import publish, staging
 
 OLD = {"result.json": "old record", "solution.npy": "old x", "solution.mtx": "old x as text"}
 NEW = {"result.json": "new record", "solution.npy": "new x", "history.csv": "new history"}

@@ -2,8 +2,8 @@
 
 import pytest
 
-from parcg.output import progress
-from parcg.output.progress import Progress, seconds_left
+from parcg.cli.output import progress
+from parcg.cli.output.progress import Progress, seconds_left
 from parcg.parallel.team import Team
 
 

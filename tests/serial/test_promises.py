@@ -12,9 +12,9 @@ from pathlib import Path
 
 import parcg
 from parcg.cli import _COMMANDS, exit_codes
-from parcg.config.schema import _Builder, schema_text
+from parcg.cli.config.schema import _Builder, schema_text
+from parcg.cli.studies.study_file import StudySettings
 from parcg.optimize.result import MinimizeResult
-from parcg.studies.study_file import StudySettings
 
 PROMISES = Path(__file__).with_name("promises.txt")
 
@@ -76,7 +76,7 @@ def file_keys():
 
 def command_lines():
     for command in _COMMANDS:
-        importlib.import_module(f"parcg.cli.{command}").add_arguments(parser := argparse.ArgumentParser(add_help=False))
+        importlib.import_module(f"parcg.cli.commands.{command}").add_arguments(parser := argparse.ArgumentParser(add_help=False))
         yield f"command {command}"
         for action in parser._actions:
             yield f"command {command} {' '.join(action.option_strings) or action.dest.upper()}"

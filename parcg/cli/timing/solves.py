@@ -1,0 +1,126 @@
+"""Times parcg's and PETSc's methods on one problem. Everything here is collective."""
+
+import gc
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from time import perf_counter, process_time
+
+import msgspec
+import numpy as np
+
+from parcg.api.solver import engine_of
+from parcg.cli.config.problem_file import load_problem
+from parcg.cli.job.system import build_petsc_solver, build_solver, build_system
+from parcg.cli.output.results import new_record
+from parcg.cli.timing.files import PETSC_METHODS, Halo, Machine, Measurement, Record, Repeat, Traffic
+from parcg.cli.timing.probes import count_halos
+from parcg.linalg.layout import describe_layout
+from parcg.linalg.matrix import Matrix, build_matrix
+from parcg.linalg.operator import backend_of
+from parcg.parallel.team import Team
+from parcg.preconditioners.options import AutoOptions
+from parcg.reference.availability import petsc_problem
+
+_LEAST_WATCH = 0.1  # seconds; some systems count processor time in ticks of 10 ms
+
+
+@dataclass
+class _Solve:
+    status: str
+    message: str
+    method: str
+    iterations: int
+    relative_residual: float
+    times: Repeat
+    traffic: Traffic = field(default_factory=Traffic)
+
+
+class Bench:
+    """A problem, built once for all the methods. Of several right-hand sides, the first is timed."""
+
+    def __init__(self, problem: Path, team: Team, machine: Machine) -> None:
+        self._team, self._machine = team, machine
+        self._settings = team.from_root(lambda: load_problem(problem))
+        self._system = system = build_system(self._settings, team, keep_rows=True)
+        self._halo, self._counted_halos = Halo(team.size, 0, 0), []
+        self._chosen = ""  # the preconditioner with which our last solve ended
+        self._nonzeros, self._storing_seconds = system.A.shape[0], 0.0  # an operator's work is counted by its rows
+        if isinstance(system.A, Matrix) and system.rows is not None:
+            layout, self._nonzeros = describe_layout(system.A), backend_of(system.A).nonzeros or 0
+            self._halo = Halo(team.size, max(layout.ghosts), max(layout.neighbours))
+            self._counted_halos = count_halos(system.rows, system.ownership)
+            # PETSc's set-up includes making its matrix, so ours does too. The first time included compiling.
+            team.barrier()
+            began = perf_counter()
+            build_matrix(system.rows, team, partition=self._settings.partition)
+            self._storing_seconds = team.max(perf_counter() - began)
+
+    def measure(self, method: str, repeats: int) -> Record:
+        if method in PETSC_METHODS and (reason := petsc_problem(self._team)) is not None:
+            return Record("skipped", f"PETSc cannot be used: {reason}.")
+        solve = self._solve_with_petsc if method in PETSC_METHODS else self._solve
+        solve(method)  # compiles the kernels and touches the memory
+        solves, began, began_running = [], perf_counter(), process_time()
+        for _ in range(repeats):
+            gc.collect()
+            self._team.barrier()
+            solves.append(solve(method))
+        # MPI spins while it waits, so a rank that has a core to itself runs all the time.
+        elapsed, last = self._team.min(perf_counter() - began), solves[-1]
+        share = self._team.min(process_time() - began_running) / elapsed if elapsed > _LEAST_WATCH else None
+        measurement = Measurement(
+            last.method, self._system.A.shape[0], self._nonzeros, last.iterations,
+            last.relative_residual if math.isfinite(last.relative_residual) else None,
+            [solve.times for solve in solves], self._halo, self._counted_halos, self._machine,
+            new_record("study", self._settings, self._team)["versions"], share, last.traffic,
+        )  # fmt: skip
+        limits = self._settings.solver
+        as_asked = last.status == "converged" or (last.status == "max_iterations" and not (limits.rtol or limits.atol))
+        return Record(last.status, "" if as_asked else last.message, measurement)
+
+    def _solve(self, method: str) -> _Solve:
+        team, replace = self._team, msgspec.structs.replace
+        solver = build_solver(
+            replace(self._settings, solver=replace(self._settings.solver, method=method)), self._system
+        )
+        b, x0 = self._system.column(0)
+        moments: list[float] = []
+        totals: list[tuple[int, int]] = []
+
+        def note(state: object) -> None:
+            moments.append(perf_counter())
+            totals.append((team.halo_exchanges, team.ghosts_received))
+
+        team.barrier()
+        result = engine_of(solver).run(b, x0, note)
+        phases, self._chosen = dict(result.seconds), result.preconditioner
+        setup, solve = team.max(np.array([phases.pop("setup"), phases.pop("solve")])).tolist()
+        means = (team.sum(np.array(list(phases.values()))) / team.size).tolist()
+        times = Repeat(self._storing_seconds + setup, solve, dict(zip(phases, means, strict=True)))
+        traffic = Traffic()
+        if result.iterations > 1:
+            exchanges, values = team.max(np.median(np.diff(totals, axis=0), axis=0)).tolist()
+            traffic = Traffic(round(exchanges), round(values), result.preconditioner == "chebyshev")
+            times.iteration = team.max((moments[-1] - moments[0]) / (len(moments) - 1))
+        return _Solve(
+            result.status, result.message, result.method, result.iterations, result.relative_residual, times, traffic
+        )
+
+    def _solve_with_petsc(self, method: str) -> _Solve:
+        if isinstance(self._system.preconditioner, AutoOptions) and not self._chosen:
+            self._solve("classic")
+        solver = build_petsc_solver(self._settings, self._system, method.removeprefix("petsc-"), self._chosen)
+        b, x0 = self._system.real_column(0)
+        result, goal = solver.solve(b, x0), max(solver.rtol, solver.atol / (solver.norm(b) or 1.0))
+        solver.destroy()
+        if result.converged:
+            status = "converged" if result.relative_residual <= goal else "inaccurate"
+        else:
+            status = "max_iterations" if result.reason in ("DIVERGED_ITS", "DIVERGED_MAX_IT") else "diverged"
+        message = (
+            f"PETSc ended {result.reason}. The recomputed relative residual is {result.relative_residual:.2e}, and "
+            f"the tolerance {goal:.2e}."
+        )
+        times = Repeat(solver.setup_seconds, result.seconds, {})
+        return _Solve(status, message, method, result.iterations, result.relative_residual, times)
