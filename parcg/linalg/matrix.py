@@ -17,6 +17,7 @@ from parcg.linalg.ordering import working_order
 from parcg.linalg.rows import as_rows, balance_rows, rows_from_triples
 from parcg.linalg.split import split_rows
 from parcg.linalg.update import Updater
+from parcg.linalg.verification import PackingError, require_same_product
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
@@ -89,21 +90,30 @@ class Matrix(Operator):
         """
         backend = self._backend
         origin = Origin(is_complex=backend.is_complex).given_as(rows)
-        self._pour(backend, rows, origin)
-        if backend.twin is not None:
-            self._pour(backend.twin, rows, origin._replace(is_complex=True))
+        backends = [backend] if backend.twin is None else [backend, backend.twin]
+        try:
+            for each in backends:
+                self._set_values(each, rows, origin._replace(is_complex=each.is_complex))
+        except PackingError:
+            for each in backends:  # a caller who goes on regardless must get no solution
+                cast(DistributedMatrix, each.map).diagonal[:] = np.nan
+            raise
 
-    def _pour(self, backend: Backend, rows: Any, origin: Origin) -> None:
+    def _set_values(self, backend: Backend, rows: Any, origin: Origin) -> None:
         if backend.is_complex not in self._updaters:
             self._updaters[backend.is_complex] = Updater(cast(DistributedMatrix, backend.map), backend.numbering)
         updater = self._updaters[backend.is_complex]
         with backend.team.together():
-            if backend.is_complex or not updater.fits(rows):
+            if not (fits := not backend.is_complex and updater.fits(rows)):
                 rows = _fitting_rows(rows, backend.ownership, backend.is_complex)
                 values = updater.conformed(real_form(rows) if backend.is_complex else rows, origin)
             else:
                 values = rows.data
         updater.update(values, origin)
+        if backend.team.any(not fits):
+            require_same_product(backend.map, rows, backend.numbering, backend.is_complex)
+        else:
+            updater.check.require(backend.map, values)
 
 
 def petsc_rows(mat: Any) -> sparse.csr_array:
@@ -154,6 +164,7 @@ def build_matrix(rows: Any, team: Team, origin: Origin | None = None, partition:
         matrix._backend = _store_complex(rows.astype(np.complex128, copy=False), ownership, origin, partition, nonzeros)
     else:
         matrix._backend = backend = _store(rows, ownership, origin, partition, nonzeros)
+        require_same_product(backend.map, rows, backend.numbering)
         restored = partial(_restored, cast(DistributedMatrix, backend.map), backend.numbering)
         lenient = origin.given_as(np.float32(0))  # its values, or those of an update, have been checked
         backend.make_complex = lambda: _store_complex(restored(), ownership, lenient, partition, nonzeros)
@@ -177,7 +188,9 @@ def _store(rows: sparse.csr_array, ownership: Ownership, origin: Origin, partiti
 
 def _store_complex(rows: sparse.csr_array, ownership: Ownership, origin: Origin, partition: str, count: int) -> Backend:
     doubled = Ownership(ownership.team, 2 * ownership.starts)
-    return _store(real_form(rows), doubled, origin._replace(is_complex=True), partition, count)
+    backend = _store(real_form(rows), doubled, origin._replace(is_complex=True), partition, count)
+    require_same_product(backend.map, rows, backend.numbering, is_complex=True)
+    return backend
 
 
 def _with_mirrored_zeros(rows: sparse.csr_array, upper: sparse.coo_array, first: int) -> sparse.csr_array:
@@ -188,7 +201,10 @@ def _with_mirrored_zeros(rows: sparse.csr_array, upper: sparse.coo_array, first:
 
 
 def _restored(stored: DistributedMatrix, numbering: Numbering) -> sparse.csr_array:
-    return numbering.restore_matrix(stored.rows(with_asymmetry=True), stored.halo)
+    """Further copies are made from these rows and checked against them, so they are checked too."""
+    rows = numbering.restore_matrix(stored.rows(with_asymmetry=True), stored.halo)
+    require_same_product(stored, rows, numbering)
+    return rows
 
 
 def _fitting_rows(given: Any, ownership: Ownership, may_be_complex: bool) -> sparse.csr_array:
@@ -200,7 +216,7 @@ def _fitting_rows(given: Any, ownership: Ownership, may_be_complex: bool) -> spa
         )
     if rows.dtype.kind == "c" and not may_be_complex:
         raise InputError("The update is complex, but the matrix is real. Build it from complex rows.")
-    return rows
+    return rows if shape[0] else sparse.csr_array(shape)
 
 
 def _require_square(rows: sparse.csr_array, ownership: Ownership, origin: Origin) -> None:

@@ -11,6 +11,7 @@ from parcg.linalg.checks import Origin, compare_triangles, require_finite_entrie
 from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.numbering import Numbering, Permutation
 from parcg.linalg.split import split_rows
+from parcg.linalg.verification import ProductCheck
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
 
@@ -33,6 +34,7 @@ class Updater:
             given = Ownership.from_local_size(entries.team, pattern.nnz)
             self._moves = Permutation(given, entries, pattern.data.astype(np.int64))
         self._pattern = pattern.indptr, pattern.indices
+        self.check = ProductCheck(pattern, numbering)  # for rows that fit
 
     def fits(self, rows: Any) -> bool:
         """Whether these are CSR rows of float64 with exactly the stored pattern. Not collective."""
