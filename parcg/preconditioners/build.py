@@ -61,6 +61,10 @@ def build_preconditioner(choice: Options | Operator, backend: Backend, nullspace
 
         with np.errstate(all="ignore"):  # overflow ends in a status of the solve
             return Amg(A, numbering, hints_in_real_form(choice, backend) if backend.is_complex else choice, nullspace)
+    if name == "cholesky":
+        from parcg.preconditioners.cholesky import Cholesky, plan_factors
+
+        return Cholesky(A, plan_factors(A), is_singular=nullspace is not None)
     from parcg.preconditioners.block_jacobi import BlockJacobi
 
     return BlockJacobi(A)

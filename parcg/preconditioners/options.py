@@ -38,5 +38,11 @@ class AutoOptions(AmgOptions, tag="auto"):
     """Its options are amg's, used if amg is chosen."""
 
 
-AnyOptions = NoneOptions | JacobiOptions | BlockJacobiOptions | ChebyshevOptions | AmgOptions | AutoOptions
+class CholeskyOptions(Options, tag="cholesky"):
+    pass
+
+
+AnyOptions = (
+    NoneOptions | JacobiOptions | BlockJacobiOptions | ChebyshevOptions | AmgOptions | AutoOptions | CholeskyOptions
+)
 OPTIONS: dict[str, type[Options]] = {kind.__struct_config__.tag: kind for kind in AnyOptions.__args__}

@@ -32,7 +32,7 @@ a problem file (only `matrix` is required; the other values are the defaults):
   rhs: manufactured         # or a file, ones, random
   solver:
     method: pipelined       # or classic, single-reduction, auto, ...
-    preconditioner: jacobi  # or auto, none, block-jacobi, chebyshev, amg
+    preconditioner: jacobi  # or auto, none, block-jacobi, chebyshev, amg, cholesky
     rtol: 1e-8
     max_iterations: 10000
   validate: auto            # or petsc, none
