@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from parcg.linalg.operator import Operator
     from parcg.linalg.vector import Vector
     from parcg.reference.ksp import PetscKSP
+    from parcg.reference.pc import PetscPC
     from parcg.solvers.result import Result
 
 _HOMES = {
@@ -28,6 +29,7 @@ _HOMES = {
     "Matrix": "linalg.matrix",
     "Operator": "linalg.operator",
     "PetscKSP": "reference.ksp",
+    "PetscPC": "reference.pc",
     "Result": "solvers.result",
     "Solver": "api.solver",
     "Vector": "linalg.vector",
@@ -44,6 +46,7 @@ __all__ = [
     "Matrix",
     "Operator",
     "PetscKSP",
+    "PetscPC",
     "Result",
     "Solver",
     "Vector",

@@ -39,7 +39,7 @@ def python_names():
             yield f"parcg.{name}{signature(value)}"
         elif issubclass(value, Exception):
             yield f"parcg.{name} is a {value.__base__.__name__}"
-        elif name == "PetscKSP":  # its methods are petsc4py's protocol
+        elif name in ("PetscKSP", "PetscPC"):  # their methods are petsc4py's protocol
             yield f"parcg.{name}"
         else:
             made_by_users = name in ("Ghosts", "Operator", "Solver")
@@ -76,7 +76,9 @@ def file_keys():
 
 def command_lines():
     for command in _COMMANDS:
-        importlib.import_module(f"parcg.cli.commands.{command}").add_arguments(parser := argparse.ArgumentParser(add_help=False))
+        importlib.import_module(f"parcg.cli.commands.{command}").add_arguments(
+            parser := argparse.ArgumentParser(add_help=False)
+        )
         yield f"command {command}"
         for action in parser._actions:
             yield f"command {command} {' '.join(action.option_strings) or action.dest.upper()}"
