@@ -4,10 +4,10 @@ import argparse
 import subprocess
 import sys
 
-from benchmarks import applications, commands, file_calls
+from benchmarks import applications, commands, file_calls, structures
 
 ON_TWO_RANKS = ("machine", "iteration", "solution", "preconditioners", "sequences", "reading", "minimization")
-PARTS = (*ON_TWO_RANKS, "evaluations", "link", "applications", "scipy", "memory", "startup", "file-calls")
+PARTS = (*ON_TWO_RANKS, "evaluations", "link", "applications", "structures", "scipy", "memory", "startup", "file-calls")
 QUICK = ("machine", "iteration", "solution", "scipy")
 
 
@@ -27,8 +27,9 @@ def main() -> None:
             getattr(commands, part)(arguments.shrink)
         elif part == "file-calls":
             file_calls.run()
-        elif part == "applications":
-            applications.run(applications.Selection(arguments.cases.split(","), arguments.shrink))
+        elif part in ("applications", "structures"):
+            selection = applications.Selection(arguments.cases.split(","), arguments.shrink, arguments.quick)
+            (applications if part == "applications" else structures).run(selection)
         else:
             launcher = commands.launcher(2) if part in ON_TWO_RANKS else []
             worker = [sys.executable, "-m", "mpi4py", "-m", "benchmarks.worker", part, arguments.cases]

@@ -1,37 +1,42 @@
-"""The entrants of one race, under MPI: `entrants SYSTEM SCALE ORDERS OUTCOMES_SO_FAR`.
+"""The entrants of one race, under MPI: `entrants PLAN`, where the plan is `main`'s arguments in JSON.
 
 Each reports before it starts what is to be said if this process dies, and afterwards its outcome. Then `auto`, the
-fastest fixed choice and the fastest rival take turns in a final. With two row orders, `auto` races itself.
+fastest fixed choice and the fastest rival take turns in a final. With several row orders, `auto` races itself.
 """
 
 import contextlib
+import ctypes
+import gc
 import importlib.util
 import json
 import math
 import os
+import re
 import resource
 import signal
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 from scipy.sparse import linalg
 
 import parcg
 from benchmarks import systems
-from benchmarks.applications import FIXED, RTOL, Outcome
+from benchmarks.applications import END, FIXED, MARK, RTOL, Outcome, best
+from benchmarks.preconditioners import settings_of
 from benchmarks.timing import medians, team, timed
 from parcg.api.solver import engine_of
 from parcg.solvers.result import State
 
-_LONGEST = 60.0  # seconds for any entrant
-_RIVALS_TIME, _LEAST_TIME, _GRACE = 4.0, 2.0, 1.0  # times auto's; seconds; seconds between the deadline and the alarm
+_LONGEST, _COMPILING = 60.0, 240.0  # seconds for any entrant, and for an empty kernel cache
+_LEAST_TIME, _GRACE = 0.05, 3.0  # seconds for a rival, and from its deadline to the alarm
 _ROUNDS = 3
-_MIND_MADE_UP = 200  # iterations, in which auto has loaded the kernels of all its choices
 _RIVALS_SLACK = 10.0  # they stop on a recurrence, so their true residual may be this many times the tolerance
 
 Solution = tuple[np.ndarray, str]  # this rank's part, and what to show beside the seconds
@@ -41,10 +46,21 @@ class _TooLate(Exception):
     pass
 
 
+@contextlib.contextmanager
+def _alarm(seconds: float) -> Iterator[None]:
+    """Nothing handles it, so it ends even a rank that is stuck in C."""
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
 class Race:
     def __init__(self, system: systems.System, outcomes: dict[str, Outcome]) -> None:
         self.system, self.outcomes = system, outcomes
         self._entrants: dict[str, Callable[[float], Solution]] = {}
+        self._cold: dict[str, Callable[[], object]] = {}
         self._size = size = 1 if system.coordinates is None else len(system.b) // len(system.coordinates)
         starts = np.searchsorted(system.A.indptr[::size], np.linspace(0, system.A.nnz, team.size + 1))
         first, stop = starts[team.rank : team.rank + 2]
@@ -52,47 +68,51 @@ class Race:
         self._hints = {} if system.coordinates is None else {"coordinates": system.coordinates[first:stop]}
         self._nullspace = "constant" if system.singular else None
 
-    def enter(self, name: str, solve: Callable[[float], Solution], allowed: float, slack: float = 1.01) -> None:
-        """`solve` is given its deadline."""
+    def enter(
+        self, name: str, solve: Callable[[float], Solution], allowed: float, slack: float = 1.01,
+        warm_up: Callable[[], object] = lambda: None,
+    ) -> None:  # fmt: skip
+        """`solve` is given its deadline. `warm_up` loads the kernels, which a new process must do again."""
         self._entrants[name] = solve
         if name in self.outcomes:
+            self._cold[name] = warm_up
             return
         self._report(name, Outcome(math.inf, f"none within {allowed:.3g} s and the memory"))
-        signal.setitimer(signal.ITIMER_REAL, allowed + _GRACE)  # unhandled, so it ends even a rank that is stuck in C
+        with _alarm(_LONGEST + _COMPILING):
+            warm_up()
+        held = _forget_peak_memory()
         try:
-            seconds, (x, remark) = timed(lambda: solve(perf_counter() + allowed))
+            with _alarm(allowed + _GRACE):
+                seconds, (x, remark) = timed(lambda: solve(perf_counter() + allowed))
         except _TooLate:
             seconds = math.inf
-        signal.setitimer(signal.ITIMER_REAL, 0)
         if seconds > allowed:
             return self._report(name, Outcome(math.inf, f"over {allowed:.3g}"))
+        megabytes = team.sum(_megabytes("VmHWM") - held)
         residual = self._b - self._rows @ np.concatenate(team.allgather(x))
         relative = math.sqrt(team.sum(float(residual @ residual))) / np.linalg.norm(self.system.b)
-        solved = Outcome(seconds, f"{seconds:.3g} ({remark})")
-        self._report(
-            name, solved if relative <= slack * RTOL else Outcome(math.inf, f"residual {relative:.0e} ({remark})")
-        )
+        if relative <= slack * RTOL:
+            return self._report(name, Outcome(seconds, f"{seconds:.3g} ({remark})", megabytes))
+        self._report(name, Outcome(math.inf, f"residual {relative:.0e} after {seconds:.3g} ({remark})", megabytes))
 
     def final(self) -> None:
-        fixed = min(FIXED, key=lambda name: self.outcomes[name].seconds)
-        rival = min(
-            self._entrants.keys() - {"auto", *FIXED}, key=lambda name: (self.seconds_of(name), name), default=""
+        fixed, rival = (
+            min(group, key=lambda name: (self.outcomes[name].seconds, name), default="")
+            for group in (self._entrants.keys() & set(FIXED), self._entrants.keys() - {"auto", *FIXED})
         )
-        names = [name for name in ("auto", fixed, rival) if name and math.isfinite(self.seconds_of(name))]
-        self.warm_up("auto", _MIND_MADE_UP), self.warm_up(fixed)  # this may be a new process
-        seconds = medians({name: partial(_seconds, self._entrants[name]) for name in names}, _ROUNDS, warm_up=False)
+        names = [name for name in ("auto", fixed, rival) if name and math.isfinite(self.outcomes[name].seconds)]
+        with _alarm(3 * _ROUNDS * _LONGEST):
+            for name in filter(self._cold.__contains__, names):
+                self._cold[name]()
+            seconds = medians({name: partial(_seconds, self._entrants[name]) for name in names}, _ROUNDS, warm_up=False)
         for name in names:
-            self._report(
-                name, Outcome(seconds[name], f"{seconds[name]:.3g} {self.outcomes[name].text.split(' ', 1)[1]}")
-            )
+            text = f"{seconds[name]:.3g} {self.outcomes[name].text.split(' ', 1)[1]}"
+            self._report(name, self.outcomes[name]._replace(seconds=seconds[name], text=text))
         for title, pair in (("rival over auto", (rival, "auto")), ("auto over fixed", ("auto", fixed))):
-            self._report(title, Outcome(0.0, seconds.ratio(*pair) if set(pair) <= set(names) else "-"))
+            self._report(title, Outcome(math.inf, seconds.ratio(*pair) if set(pair) <= set(names) else "-"))
 
     def seconds_of(self, prefix: str) -> float:
-        return min((one.seconds for name, one in self.outcomes.items() if name.startswith(prefix)), default=math.inf)
-
-    def warm_up(self, choice: str, max_iterations: int = 2) -> None:
-        self.ours(choice, math.inf, max_iterations)
+        return best(self.outcomes, prefix).seconds
 
     def ours(self, choice: str, deadline: float, max_iterations: int = 100_000) -> Solution:
         def watch(state: State) -> None:
@@ -104,7 +124,9 @@ class Race:
             preconditioner={"type": choice} | (self._hints if choice in ("auto", "amg") else {}),
             nullspace=self._nullspace,
         )  # fmt: skip
-        result = engine_of(solver).run(self._b, callback=watch)  # a user's callback might be given every iterate
+        # A callback slows small steps, and one given to `solve` might be handed every iterate.
+        is_watched = choice != "auto" and deadline < math.inf
+        result = engine_of(solver).run(self._b, callback=watch if is_watched else None)
         return result.x.local, f"{result.iterations}" + f", {result.preconditioner}" * (choice == "auto")
 
     def petsc(self, options: dict[str, Any], deadline: float) -> Solution:
@@ -137,65 +159,74 @@ class Race:
 
 def _report(name: str, outcome: Outcome) -> None:
     if team.is_root:
-        print(json.dumps([name, outcome]) + "\n", end="", flush=True)
+        print(f"{MARK}{json.dumps([name, outcome])}{MARK}\n", end="", flush=True)
 
 
 def _seconds(solve: Callable[[float], Solution]) -> float:
     return timed(solve, math.inf)[0]
 
 
+def _megabytes(figure: str) -> float:
+    return int(re.search(rf"{figure}:\s*(\d+) kB", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
+
+
+def _forget_peak_memory() -> float:
+    """Returns the megabytes held now, of which none are free for reuse."""
+    gc.collect()
+    PETSc.garbage_cleanup(team.comm)
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    return _megabytes("VmRSS")
+
+
 def _race_orders(system: systems.System, orders: list[str]) -> None:
     races = {order: Race(systems.reordered(system, order), {}) for order in orders}
-    remarks = {order: race.ours("auto", math.inf)[1] for order, race in races.items()}
-    trials = {order: partial(_seconds, partial(race.ours, "auto")) for order, race in races.items()}
-    seconds = medians(trials, _ROUNDS, warm_up=False)
+    with _alarm(_ROUNDS * _LONGEST):
+        remarks = {order: race.ours("auto", math.inf)[1] for order, race in races.items()}
+        trials = {order: partial(_seconds, partial(race.ours, "auto")) for order, race in races.items()}
+        seconds = medians(trials, _ROUNDS, warm_up=False)
     for order in orders:
         _report(order, Outcome(seconds[order], f"{seconds[order]:.3g} ({remarks[order]})"))
-    _report("bad over good", Outcome(0.0, seconds.ratio(*orders[::-1])))
+        _report(f"{order} over {orders[0]}", Outcome(0.0, seconds.ratio(order, orders[0])))
 
 
-def _race_fixed_choices(race: Race) -> None:
-    for choice in FIXED:
-        if choice not in race.outcomes:
-            race.warm_up(choice)
-        allowed = _LONGEST if choice == "amg" else min(max(1.2 * race.seconds_of("auto"), 0.5), _LONGEST)
-        race.enter(choice, partial(race.ours, choice), allowed)
+def _race(race: Race, entrants: list[str], patience: float) -> None:
+    race.enter("auto", partial(race.ours, "auto"), _LONGEST, warm_up=partial(race.ours, "auto", math.inf))
+    for name in entrants:
+        if name in FIXED:
+            allowed = _LONGEST if name == "amg" else min(max(1.2 * race.seconds_of("auto"), 0.5), _LONGEST)
+            race.enter(name, partial(race.ours, name), allowed, warm_up=partial(race.ours, name, math.inf, 2))
+        elif name == "approx-chol":
+            if importlib.util.find_spec("approx_chol"):
+                race.enter(name, race.approximate_cholesky, _LONGEST, _RIVALS_SLACK)
+        else:
+            for number, options in enumerate(settings_of(name, race.system.coordinates is not None)):
+                allowed = min(max(patience * race.seconds_of(""), _LEAST_TIME), race.seconds_of(name), _LONGEST)
+                allowed = _LONGEST if name == "MUMPS" else allowed  # its memory is wanted even where it loses
+                race.enter(f"{name} {number}", partial(race.petsc, options), allowed, _RIVALS_SLACK)
+    race.final()
 
 
-def _race_rivals(race: Race, is_graph: bool) -> None:
-    """A setting may run as long as that rival's best so far."""
-    from petsc4py import PETSc
-
-    from benchmarks.preconditioners import settings_of
-
-    longest = min(max(_RIVALS_TIME * race.seconds_of("auto"), _LEAST_TIME), _LONGEST)
-    for rival in ("GAMG", "hypre") if PETSc.Sys.hasExternalPackage("hypre") else ("GAMG",):
-        for number, options in enumerate(settings_of(rival, race.system.coordinates is not None)):
-            race.enter(
-                f"{rival} {number}", partial(race.petsc, options), min(longest, race.seconds_of(rival)), _RIVALS_SLACK
-            )
-    if is_graph and importlib.util.find_spec("approx_chol"):
-        race.enter("approx-chol", race.approximate_cholesky, _LONGEST, _RIVALS_SLACK)
-
-
-def main(name: str, scale: str, orders: str, so_far: str) -> None:
+def main(
+    names: list[str], scale: float, entrants: list[str], orders: list[str], patience: float, so_far: dict[str, list]
+) -> None:
     warnings.simplefilter("ignore", parcg.ConvergenceWarning)
     share = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // (team.size + 1)
     with contextlib.suppress(ValueError):  # the limit is lower already
         resource.setrlimit(resource.RLIMIT_AS, (share, share))
-    outcomes = {entrant: Outcome(*outcome) for entrant, outcome in json.loads(so_far).items()}
-    system = systems.cached(name, float(scale))
-    if orders:
-        return _race_orders(system, orders.split(","))
-    race = Race(system, outcomes)
-    if "auto" not in outcomes:
-        race.warm_up("auto", _MIND_MADE_UP)
-    race.enter("auto", partial(race.ours, "auto"), _LONGEST)
-    _race_fixed_choices(race)
-    if name in systems.CASES:
-        _race_rivals(race, is_graph=name == "network")
-    race.final()
+    outcomes = {entrant: Outcome(*outcome) for entrant, outcome in so_far.items()}
+    for rival in sorted(set(entrants) - {*FIXED, "approx-chol"}):  # its first call in a process is slow
+        for options in settings_of(rival, has_coordinates=False):
+            Race(systems.build("poisson", scale=0.1), {}).petsc(options, math.inf)
+    for name in names:
+        system = systems.cached(name, scale)
+        if orders:
+            _race_orders(system, orders)
+        else:
+            _race(Race(system, outcomes), entrants, patience)
+        _report(END, Outcome(0.0, ""))
+        outcomes = {}
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(*json.loads(sys.argv[1]))

@@ -10,6 +10,7 @@ from benchmarks.solution import Race
 from benchmarks.table import Table
 from benchmarks.timing import medians, team
 from parcg.gallery.options import Poisson3d
+from parcg.reference.petsc_solver import NEAREST_PRECONDITIONER
 
 _RTOL = 1e-8
 _HYPRE = {
@@ -29,6 +30,8 @@ _WITH_ROTATIONS = _HYPRE | {"pc_hypre_boomeramg_nodal_coarsen": 6, "pc_hypre_boo
 _SETTINGS = {
     "GAMG": [{}, {"pc_gamg_threshold": 0.01}, {"mg_levels_ksp_max_it": 1}],
     "hypre": [_AGGRESSIVE, _AGGRESSIVE | _ONE_WAY_SWEEPS, _HYPRE | _ONE_WAY_SWEEPS],
+    "MUMPS": [{"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}],
+    "Block ICC": [NEAREST_PRECONDITIONER["block-jacobi"]],
 }
 
 
@@ -48,7 +51,7 @@ def run(selection: Selection) -> None:
         }
         for trial in trials.values():
             trial(limit=1)  # loads the kernels
-        rivals = [name for name in _SETTINGS if name != "hypre" or PETSc.Sys.hasExternalPackage("hypre")]
+        rivals = [name for name in ("GAMG", "hypre") if settings_of(name, False)]
         trials |= {name: _fastest_setting(race, case, name) for name in rivals}
         trials["icc"] = partial(race.petsc, "icc", preconditioner="block-jacobi")
         seconds = medians(trials, repeats=3, warm_up=False)
@@ -64,6 +67,9 @@ def run(selection: Selection) -> None:
 
 
 def settings_of(rival: str, has_coordinates: bool) -> list[dict]:
+    """None, if this PETSc lacks the rival."""
+    if rival in ("hypre", "MUMPS") and not PETSc.Sys.hasExternalPackage(rival.lower()):
+        return []
     return _SETTINGS[rival] + [_WITH_ROTATIONS] * (rival == "hypre" and has_coordinates)
 
 

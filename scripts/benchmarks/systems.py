@@ -16,6 +16,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.spatial import cKDTree
 
+from benchmarks import structure_models
 from parcg.compiled.cache import cache_root
 
 
@@ -27,18 +28,18 @@ class System(NamedTuple):
 
 
 def build(name, seed=5, scale=1.0):
-    system = (CASES | {"mass": mass})[name](np.random.default_rng(seed), scale)
+    system = (CASES | STRUCTURES | OTHERS)[name](np.random.default_rng(seed), scale)
     A = sp.csr_matrix((system.A + system.A.T) / 2)
     A.sort_indices()
     return system._replace(A=A, b=np.random.default_rng(1).random(A.shape[0]) if system.b is None else system.b)
 
 
 def cached(name, scale=1.0):
-    """As `build`, but made once and kept on disk. A name with a suffix is a file of `public_names`."""
+    """As `build`, but made once and kept on disk. A name with a suffix is a public matrix, and gets a random load."""
     if "." in name:
         path = _public_folder() / name
         A = sp.csr_array(_matrix_in(loadmat(path)) if path.suffix == ".mat" else mmread(path))
-        return System(A, A @ np.random.default_rng(1).uniform(-1, 1, A.shape[0]))
+        return System(A, np.random.default_rng(1).uniform(-1, 1, A.shape[0]))
     path = Path(cache_root() or tempfile.mkdtemp(), f"application-{name}-{scale:.4g}.npz")
     if not path.exists():
         A, b, singular, coordinates = build(name, scale=scale)
@@ -51,9 +52,8 @@ def cached(name, scale=1.0):
         return System(A, stored["b"], bool(stored["singular"]), stored.get("coordinates"))
 
 
-def public_names():
-    """The larger of the public test matrices."""
-    return sorted(path.name for path in _public_folder().iterdir() if path.stat().st_size > 500_000)
+def public_names(least_bytes=0):
+    return sorted(path.name for path in _public_folder().iterdir() if path.stat().st_size > least_bytes)
 
 
 def _matrix_in(variables):
@@ -67,12 +67,17 @@ def _public_folder():
 
 
 def reordered(system, order):
-    """As "given", or with its nodes in "random" order, or with its rows "banded" by reverse Cuthill-McKee."""
+    """As "given", or with its nodes in "random" order. These drop the coordinates: rows "banded" by reverse
+    Cuthill-McKee, "by node" as they are, and "by direction", with all x before all y.
+    """
     if order == "given":
         return system
     A, b, singular, coordinates = system
     if order == "banded":
         rows, coordinates = reverse_cuthill_mckee(A, symmetric_mode=True), None
+    elif order in ("by node", "by direction"):
+        rows = np.arange(len(b)).reshape(coordinates.shape).ravel("C" if order == "by node" else "F")
+        coordinates = None
     else:
         size = 1 if coordinates is None else len(b) // len(coordinates)
         nodes = np.random.default_rng(0).permutation(len(b) // size)
@@ -88,6 +93,30 @@ def mass(rng, scale):
         h = rng.uniform(0.2, 1, side)
         A = sp.kron(A, sp.diags([h, 2 * (np.r_[h, 0] + np.r_[0, h]), h], [-1, 0, 1]), format="csr")
     return System(A)
+
+
+def poisson(rng, scale):
+    """Seven points, on a million rows."""
+    line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=sized(scale, 100, 100))
+    return System(sp.kronsum(sp.kronsum(line, line), line))
+
+
+def tetrahedra(rng, scale):
+    """An elastic cantilever of linear tetrahedra on a shaken grid, under its own weight."""
+    import skfem
+    from skfem.models.elasticity import lame_parameters, linear_elasticity
+
+    grid = skfem.MeshTet.init_tensor(*[np.arange(float(side)) for side in sized(scale, 64, 24, 24)])
+    mesh = skfem.MeshTet(grid.p + rng.uniform(-0.15, 0.15, grid.p.shape), grid.t)
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTetP1()), intorder=1)
+    is_free = grid.p[0] > 0
+    A = without(linear_elasticity(*lame_parameters(1, 0.3)).assemble(basis), basis.nodal_dofs[:, ~is_free])
+    return System(A, np.tile([0, 0, -1.0], is_free.sum()), coordinates=mesh.p.T[is_free])
+
+
+def structure(model, size, dimensions, **settings):
+    """As for the others, the rows grow with the cube of `scale`."""
+    return lambda rng, scale: System(*model(round(size * scale ** (3 / dimensions)), **settings))
 
 
 def reservoir(rng, scale):
@@ -268,3 +297,15 @@ CASES = {
     f.__name__: f
     for f in (reservoir, bubbles, porous, image, network, hub, rescaled, rotated, layer, quadratic, modal, topology)
 }
+STRUCTURES = {
+    "solid": structure(structure_models.solid, 20, 3),
+    "thinwall": structure(structure_models.thinwall, 100, 2),
+    "plate": structure(structure_models.plate, 128, 2),
+    "frame": structure(structure_models.frame, 20, 3),
+    "tied": structure(structure_models.tied, 24, 3),
+    "hcurl": structure(structure_models.hcurl, 32, 3),
+    "hdiv": structure(structure_models.hdiv, 32, 3),
+    "ipm": structure(structure_models.ipm, 300, 2),
+    "wall500": structure(structure_models.thinwall, 100, 2, slenderness=500),
+}
+OTHERS = {f.__name__: f for f in (mass, poisson, tetrahedra)}
