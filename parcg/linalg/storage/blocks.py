@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from parcg.compiled import kernel, setup_kernel
 from parcg.compiled.simd import lane_sum, load, load_wide, prefetch, repeat, spread, store, times, zeros
@@ -46,7 +47,10 @@ class Blocks:
         self._rows, self._nodes, self._size = triangle.size, nodes, size
         node_of = _node_of_rows(nodes, size, triangle.size)
         self._lone_rows = np.flatnonzero(node_of < 0).astype(np.uint32)
-        self._pointers, self._columns = _find_blocks(*triangle[:3], triangle.first, nodes, size, node_of)
+        self._pointers, found = _find_blocks(triangle, nodes, size, node_of)
+        tiles = sparse.csr_array((np.ones(len(found), bool), found, self._pointers), (len(nodes), triangle.size))
+        tiles.sort_indices()
+        self._columns = tiles.indices.astype(np.uint32)
         self._values = np.zeros(len(self._columns) * size * size + 2)  # `load_tile` reads past the end
         edges = np.arange(window_count(triangle.size) + 1) * WINDOW
         self._windows = np.column_stack([np.searchsorted(rows, edges) for rows in (nodes, self._lone_rows)])
@@ -119,29 +123,20 @@ def _find_nodes(continues: np.ndarray, size: int, first_aligned: int) -> np.ndar
 
 
 @setup_kernel
-def _find_blocks(
-    begin: np.ndarray,
-    end: np.ndarray,
-    columns: np.ndarray,
-    first: int,
-    nodes: np.ndarray,
-    size: int,
-    node_of: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+def _find_blocks(triangle: Triangle, nodes: np.ndarray, size: int, node_of: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each node's neighbours, in the order in which its rows meet them."""
+    begin, end, columns, _, first = triangle
     pointers = np.zeros(len(nodes) + 1, np.int64)
-    found, count = np.empty(len(columns), np.uint32), 0  # only the pages that are written take memory
+    found, count = np.empty(len(columns), np.int32), 0  # only the pages that are written take memory
     seen_by = np.zeros(len(begin), np.int32)
     for k in range(len(nodes)):
         for row in range(nodes[k], nodes[k] + size):
             for entry in range(begin[row], end[row]):
                 node = node_of[columns[entry] - first]
                 if node >= 0 and seen_by[node] != k + 1:
-                    seen_by[node], slot = k + 1, count
-                    while slot > pointers[k] and found[slot - 1] > node:
-                        found[slot], slot = found[slot - 1], slot - 1
-                    found[slot], count = node, count + 1
+                    seen_by[node], found[count], count = k + 1, node, count + 1
         pointers[k + 1] = count
-    return pointers, found[:count].copy()
+    return pointers, found[:count]
 
 
 @setup_kernel
