@@ -1,8 +1,8 @@
 """Short vectors of doubles for kernels that the compiler does not vectorise well by itself.
 
 LLVM maps them onto whatever the processor has. A width is given as a tuple of that length, because Numba knows a
-tuple's length when it compiles. Arrays may be float32 or float64; arithmetic is always in float64. Indices are flat
-and unchecked.
+tuple's length when it compiles. Arrays may be float32 or float64; arithmetic is always in float64. Indices are flat,
+and checked only with NUMBA_BOUNDSCHECK=1.
 """
 
 import operator
@@ -49,11 +49,11 @@ def repeat(_: Any, lanes: Any, columns: Any) -> Any:
     return Lanes(lanes.width * len(columns))(lanes, columns), emit
 
 
-def _define_load(read: Any) -> Any:
+def _define_load(read: Any, extent: Any = int) -> Any:
     @intrinsic
     def load_lanes(_: Any, array: Any, index: Any, width: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            address = vectors.address_of(context, builder, signature, args)
+            address = vectors.address_of(context, builder, signature, args, extent(len(width)))
             return read(builder, address, context.get_data_type(array.dtype), len(width))
 
         return Lanes(len(width))(array, index, width), emit
@@ -62,15 +62,14 @@ def _define_load(read: Any) -> Any:
 
 
 load = _define_load(vectors.read)
-load_wide = _define_load(
-    vectors.read_wide
-)  # one piece: 3, 5, 6 or 7 lanes read on to 4 or 8, which the array must have
+# In one piece: 3, 5, 6 or 7 lanes read on to 4 or 8, which the array must have.
+load_wide = _define_load(vectors.read_wide, vectors.widened)
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = vectors.address_of(context, builder, signature, args)
+        address = vectors.address_of(context, builder, signature, args, lanes.width)
         vectors.write(builder, address, context.get_data_type(array.dtype), args[2], lanes.width)
 
     return types.void(array, index, lanes), emit
@@ -81,16 +80,14 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 def _pieces(context: Any, builder: Any, signature: Any, args: Any, count: int, width: int) -> list[Any]:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    first, kind = (
-        vectors.address_of(context, builder, signature.replace(args=signature.args[1:]), args[1:]),
-        signature.args[1],
-    )
+    array, indices = signature.args[:2]
+    first = vectors.address_of(context, builder, signature.replace(args=signature.args[1:]), args[1:], count)
     numbers = [
-        builder.load(builder.gep(first, [INT32(n)]), typ=context.get_data_type(kind.dtype)) for n in range(count)
+        builder.load(builder.gep(first, [INT32(n)]), typ=context.get_data_type(indices.dtype)) for n in range(count)
     ]
-    numbers = [context.cast(builder, number, kind.dtype, types.intp) for number in numbers]
-    return [builder.gep(data, [builder.mul(number, number.type(width))]) for number in numbers]
+    numbers = [context.cast(builder, number, indices.dtype, types.intp) for number in numbers]
+    places = [(args[0], builder.mul(number, number.type(width))) for number in numbers]
+    return [vectors.address_of(context, builder, types.void(array, types.intp), place, width) for place in places]
 
 
 @intrinsic

@@ -32,7 +32,9 @@ def load_tile(_: Any, array: Any, index: Any, height: Any, width: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         size, element = len(width), context.get_data_type(array.dtype)
-        address = vectors.address_of(context, builder, signature, args)
+        address = vectors.address_of(
+            context, builder, signature, args, (len(height) - 1) * size + vectors.widened(size)
+        )
         starts = [builder.gep(address, [INT32(r * size)]) for r in range(len(height))]
         return cgutils.pack_array(builder, [vectors.read_wide(builder, start, element, size) for start in starts])
 

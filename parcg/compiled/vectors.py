@@ -5,6 +5,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import models, register_model
 
 from parcg.compiled.processor import REGISTER_LANES
@@ -29,9 +30,14 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(DOUBLE, padded(lanes.width)))
 
 
-def address_of(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+def address_of(context: Any, builder: Any, signature: Any, args: Any, count: int = 0) -> Any:
+    """Of args[0][args[1]]. Where Numba's bounds checks are on, `count` entries from there must be in the array."""
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    index = context.cast(builder, args[1], signature.args[1], types.intp)
+    if count and context.enable_boundscheck:
+        for end in (index, builder.add(index, index.type(count - 1))):
+            cgutils.do_boundscheck(context, builder, end, array.nitems)
+    return builder.gep(array.data, [index])
 
 
 def read(builder: Any, address: Any, element: Any, width: int) -> Any:
@@ -61,8 +67,12 @@ def pick(builder: Any, vector: Any, lanes: Sequence[int], other: Any = None) -> 
     return builder.shuffle_vector(vector, vector if other is None else other, mask)
 
 
+def widened(width: int) -> int:
+    return 1 << (width - 1).bit_length() if width <= 8 else width
+
+
 def read_wide(builder: Any, address: Any, element: Any, width: int) -> Any:
-    whole = 1 << (width - 1).bit_length() if width <= 8 else width
+    whole = widened(width)
     return pick(builder, read(builder, address, element, whole), range(min(whole, padded(width))))
 
 

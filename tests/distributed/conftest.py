@@ -10,6 +10,7 @@ ON_ONE_AND_THREE_RANKS = (
     "accuracy", "diagnostics", "hard_numbers", "minimize", "minimize_hard", "public_files", "recycling", "theory",
     "verdicts",
 )  # fmt: skip
+RANK_COUNTS = dict.fromkeys(ON_ONE_AND_THREE_RANKS, (1, 3)) | {"properties": (1, 2, 3)}
 
 
 @pytest.fixture
@@ -22,8 +23,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name == "distributed":
             item.add_marker(pytest.mark.mpi)
-            if MPI.COMM_WORLD.size not in (1, 3) and item.path.stem.removeprefix("test_") in ON_ONE_AND_THREE_RANKS:
-                item.add_marker(pytest.mark.skip(reason="runs on 1 and 3 ranks"))
+            counts = RANK_COUNTS.get(item.path.stem.removeprefix("test_"))
+            if counts and MPI.COMM_WORLD.size not in counts:
+                item.add_marker(pytest.mark.skip(reason=f"runs on {' and '.join(map(str, counts))} ranks"))
 
 
 def pytest_runtest_logreport(report):
