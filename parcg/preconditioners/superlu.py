@@ -39,8 +39,8 @@ class SuperLU:
 
     def _factor(self, whole: sparse.csr_array) -> bool:
         self._lu: Any = None
-        try:
-            self._lu = splu(whole[self._order][:, self._order].T, "NATURAL", **_SYMMETRIC)
+        try:  # supernodes that are padded with zeros can make it ten times slower
+            self._lu = splu(whole[self._order][:, self._order].T, "NATURAL", relax=1, **_SYMMETRIC)
             return np.array_equal(self._lu.perm_r, self._lu.perm_c) and bool(self._lu.U.diagonal().min() > 0)
         except RuntimeError:  # a zero pivot
             return False
