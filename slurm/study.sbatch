@@ -48,7 +48,7 @@ done
 if ((!ended && (status == 75 || warned && status > 4))); then
   if ((${SLURM_RESTART_COUNT:-0} < 10)); then
     echo "Requeueing job $SLURM_JOB_ID."
-    scontrol requeue "$SLURM_JOB_ID"
+    env -u SLURM_CLUSTERS scontrol requeue "$SLURM_JOB_ID"
   else
     echo "Not requeued: the limit is 10 requeues. Submit the job again to go on."
   fi

@@ -192,8 +192,7 @@ def test_a_job_that_goes_to_another_cluster_is_followed_there(capsys):
         'echo "CLUSTER: other"; [[ $* != *"--jobs=101 "* || -e ended ]] || echo 101',
     }
     for name, text in stand_ins.items():
-        Path("bin", name).write_text(f"#!/bin/bash\n{text}\n")
-        Path("bin", name).chmod(0o755)
+        replace_stand_in(name, text)
     assert is_queued(job := submit("script"))
     Path("ended").touch()
     assert not is_queued(job)
@@ -201,3 +200,30 @@ def test_a_job_that_goes_to_another_cluster_is_followed_there(capsys):
     assert main(["submit", "problem.yaml"]) == 0
     printed = capsys.readouterr().out
     assert "job 101 on cluster other" in printed and "parcg-101.log" in printed
+
+
+def replace_stand_in(name, text):
+    Path("bin", name).write_text(f"#!/bin/bash\n{text}\n")
+    Path("bin", name).chmod(0o755)
+
+
+@pytest.mark.parametrize("variable", ["SQUEUE_PARTITION", "SQUEUE_STATES", "SQUEUE_USERS", "SLURM_CLUSTERS"])
+def test_the_users_filters_do_not_hide_a_running_job(monkeypatch, variable):
+    replace_stand_in("squeue", f"[[ ${variable} || ! $SLURM_CONF ]] || echo 101")
+    monkeypatch.setenv(variable, "other")
+    monkeypatch.setenv("SLURM_CONF", "slurm.conf")
+    assert is_queued("101")
+
+
+def test_the_users_variables_give_only_what_the_script_leaves_open(monkeypatch):
+    replace_stand_in("sbatch", "compgen -e SBATCH_ > kept; echo 101")
+    for name in "TIMELIMIT PARTITION SIGNAL NO_REQUEUE OUTPUT ERROR OPEN_MODE ARRAY_INX WAIT QOS ACCOUNT".split():  # noqa: SIM905
+        monkeypatch.setenv(f"SBATCH_{name}", "1")
+    submit(script_for(time="10", partition="short", options=["--qos=high"]))
+    assert Path("kept").read_text().split() == ["SBATCH_ACCOUNT"]
+
+
+def test_a_job_requeues_itself_on_its_own_cluster():
+    replace_stand_in("scontrol", 'echo "$1 on ${SLURM_CLUSTERS:-this}" > scontrol')
+    assert start(script_for(mpi="pmix"), BEHAVIOUR="exit 75", SLURM_CLUSTERS="first,second").wait() == 75
+    assert Path("scontrol").read_text() == "requeue on this\n"

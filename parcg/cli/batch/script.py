@@ -42,7 +42,7 @@ done
 if ((!ended && (status == 75 || warned && status > 4))); then
   if ((${{SLURM_RESTART_COUNT:-0}} < {max_requeues})); then
     echo "Requeueing job $SLURM_JOB_ID."
-    scontrol requeue "$SLURM_JOB_ID"
+    env -u SLURM_CLUSTERS scontrol requeue "$SLURM_JOB_ID"
   else
     echo "Not requeued: the limit is {max_requeues} requeues. Submit the job again to go on."
   fi
