@@ -4,15 +4,23 @@ import numpy as np
 from scipy import sparse
 
 from parcg.errors import InputError
-from parcg.io.stored import Request, Stored, Triples, check_shape
-from parcg.linalg.rows import balance_rows, rows_from_triples
+from parcg.io.stored import Request, Stored, Triples, check_shape, dense
+from parcg.linalg.rows import rows_from_triples
+from parcg.parallel.exchange import route
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 
 
-def as_balanced_rows(name: str, stored: Stored, team: Team) -> sparse.csr_array:
-    rows = _sparse_rows(name, stored, team)
-    return balance_rows(rows, Ownership.from_local_size(team, rows.shape[0]))
+def as_rows(name: str, stored: Stored, team: Team) -> sparse.csr_array:
+    """Of a square matrix."""
+    if not isinstance(stored.data, Triples):
+        rows = sparse.csr_array(stored.data)
+    elif stored.symmetry:
+        rows = _mirrored(name, stored.data, Ownership.even(team, stored.shape[0]), stored.symmetry)
+    else:
+        rows = rows_from_triples(Ownership.even(team, stored.shape[0]), *stored.data)
+    rows.sum_duplicates()
+    return rows
 
 
 def as_columns(name: str, stored: Stored, targets: list[Ownership]) -> np.ndarray:
@@ -24,11 +32,12 @@ def as_columns(name: str, stored: Stored, targets: list[Ownership]) -> np.ndarra
         values = stored.rhs
     elif isinstance(stored.data, np.ndarray):
         values = stored.data
-    elif height not in lengths and isinstance(stored.data, Triples):
-        rows, columns, entries = stored.data
-        values, height = _sparse_rows(name, Stored((width, 1), Triples(columns, rows, entries)), team).toarray(), width
+    elif isinstance(entries := stored.data, Triples) and not stored.symmetry:
+        if height not in lengths:  # a single row, to be shared among the ranks as a column
+            entries, height, width = Triples(entries.columns, entries.rows, entries.values), width, 1
+        values = dense_rows(entries, Ownership.even(team, height), width)
     else:
-        values = _sparse_rows(name, stored, team).toarray()
+        values = as_rows(name, stored, team).toarray()
     if height not in lengths:  # a single row, on one rank
         values, height = values.reshape(-1, 1), width
     return moved(values, targets[lengths.index(height)])
@@ -39,23 +48,9 @@ def moved(values: np.ndarray, target: Ownership) -> np.ndarray:
     return Ownership.from_local_size(target.team, len(values)).move(values, target)
 
 
-def _sparse_rows(name: str, stored: Stored, team: Team) -> sparse.csr_array:
-    if not isinstance(stored.data, Triples):
-        rows = sparse.csr_array(stored.data)
-    elif stored.symmetry:
-        rows = _mirrored(name, stored.data, Ownership.even(team, stored.shape[0]), stored.symmetry)
-    else:
-        rows = _summed(stored.data, Ownership.even(team, stored.shape[0]), stored.shape[1])
-    rows.sum_duplicates()
-    return rows
-
-
-def _summed(triples: Triples, ownership: Ownership, width: int) -> sparse.csr_array:
-    if width == ownership.global_size:
-        return rows_from_triples(ownership, *triples)
-    # The routing is for square matrices: add rows after the last rank's, or columns, and cut them off again.
-    padded = Ownership(ownership.team, np.append(ownership.starts[:-1], max(width, ownership.global_size)))
-    return rows_from_triples(padded, *triples)[: ownership.local_size, :width]
+def dense_rows(triples: Triples, ownership: Ownership, width: int) -> np.ndarray:
+    rows, columns, values = route(ownership.team, ownership.owner_of(triples.rows), *triples)
+    return dense((ownership.local_size, width), Triples(rows - ownership.owned.start, columns, values))
 
 
 def _mirrored(name: str, triples: Triples, ownership: Ownership, symmetry: str) -> sparse.csr_array:

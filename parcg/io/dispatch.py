@@ -9,9 +9,10 @@ from typing import Any
 
 from parcg.errors import InputError
 from parcg.io.assembly import as_columns
-from parcg.io.formats import HEAD_BYTES, hypre, matrix_table, recognise, why_unknown, wide_encoding
+from parcg.io.formats import HEAD_BYTES, hypre, matrix_table, recognise, wide_encoding
 from parcg.io.source import Source, decoding
 from parcg.io.stored import Request, Stored
+from parcg.io.text.headings import first_of
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 
@@ -24,30 +25,27 @@ _DEEPEST = 4  # archives, compressions and encodings around one another
 
 def read_stored(path: Any, team: Team, request: Request) -> Stored:
     """Collective. Rank 0's path is the one that is read."""
+    path = team.from_root(lambda: _as_path(path))
+    if parts := team.from_root(lambda: hypre.find_parts(path, request)):
+        return hypre.read(*parts, team, request)
     with contextlib.ExitStack() as files:
-
-        def opened(location: Path) -> Source:
-            source = Source.open(location)
-            files.enter_context(source.file)
-            return source
-
-        path = team.from_root(lambda: _as_path(path))
-        if parts := team.from_root(lambda: hypre.find_parts(path)):
-            return hypre.read(parts, team, request)
         with team.together():
             if team.is_root:
-                source = opened(path)
+                source = files.enter_context(Source.open(path))
                 description = _recognise(source, request), source.size
         kind, size = team.broadcast(description if team.is_root else None)
 
         if kind in _PARALLEL:
             with team.together():
-                if not team.is_root and (not os.path.isfile(path) or (source := opened(path)).size != size):
+                if not team.is_root and os.path.isfile(path):
+                    source = files.enter_context(Source.open(path))
+                if not os.path.isfile(path) or source.size != size:
                     raise InputError(
                         f"Rank {team.rank} does not see the same {path} as rank 0. Every rank reads a part of it, "
                         "so put it on a shared file system."
                     )
-            return _module(_PARALLEL[kind]).read(source, team, request)
+            if (stored := _module(_PARALLEL[kind]).read(source, team, request)) is not None:
+                return stored
         with team.together():
             stored = _read_alone(source, request) if team.is_root else None
     empty = team.broadcast(None if stored is None else stored.without_rows())
@@ -65,21 +63,19 @@ def _module(name: str) -> Any:
 
 
 def _recognise(source: Source, request: Request) -> str:
-    kind = recognise(head := source.read(0, HEAD_BYTES))
-    if kind == "unknown":
-        raise InputError(f"{source.name} {why_unknown(head)}")
+    kind = recognise(source.name, source.read(0, HEAD_BYTES))
     if request.variable is not None and kind in _PARALLEL | _SERIAL and kind not in _NAMED:
         raise InputError(f"{source.name} has no named variables, so leave out the variable {request.variable!r}.")
     if kind == "table" and request.wants_matrix:
-        return "entries" if matrix_table.can_be_shared(source) else "matrix table"
+        return "entries" if matrix_table.plain_beginning(source) else "matrix table"
     return kind
 
 
 def _read_alone(source: Source, request: Request, depth: int = 0) -> Stored:
     kind = _recognise(source, request)
-    if kind in _PARALLEL:
-        return _module(_PARALLEL[kind]).read(source, Team.alone(), request)
-    if kind == "matrix table":
+    if kind in _PARALLEL and (stored := _module(_PARALLEL[kind]).read(source, Team.alone(), request)):
+        return stored
+    if kind in ("entries", "matrix table"):
         return matrix_table.read_whole(source)
     if kind in _SERIAL:
         return _module(_SERIAL[kind]).read(source, request)
@@ -102,6 +98,8 @@ def _read_alone(source: Source, request: Request, depth: int = 0) -> Stored:
     if beside is not None and not request.wants_matrix:
         return _read_alone(beside, request, depth + 1)
     stored = _read_alone(main, request._replace(variable=None), depth + 1)
+    if unused := [repr(key) for key, member in members.items() if member not in (main, beside)]:
+        stored = stored._replace(notes=(*stored.notes, f"{source.name}: passed over {first_of(unused)}."))
     if beside is None:
         return stored
     rhs = _read_alone(beside, Request(lengths=stored.shape[:1], labels=stored.labels), depth + 1)

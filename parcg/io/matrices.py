@@ -1,16 +1,18 @@
 """Reading a matrix, in any format that parcg knows."""
 
 import os
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from parcg.io.assembly import as_balanced_rows, moved
+from parcg.io.assembly import as_rows, moved
 from parcg.io.dispatch import read_stored
 from parcg.io.stored import Request
 from parcg.linalg.checks import Origin
 from parcg.linalg.matrix import Matrix, build_matrix
+from parcg.linalg.rows import balance_rows
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 
@@ -33,6 +35,9 @@ def read_matrix(
     """
     team = Team.of(comm)
     system = read_system(path, team, variable)
+    for note in system.notes:
+        if note.startswith("Warning: "):
+            warnings.warn(note.removeprefix("Warning: "), stacklevel=2)
     return build_matrix(system.rows, team, system.origin, partition)
 
 
@@ -40,6 +45,7 @@ def read_system(path: str | os.PathLike[str], team: Team, variable: str | None =
     """A square matrix, not yet checked for symmetry, and any right-hand side stored with it. Collective."""
     stored = read_stored(path, team, Request(variable))
     name = team.broadcast(str(path))
-    rows = as_balanced_rows(name, stored, team)
+    rows = as_rows(name, stored, team)
+    rows = balance_rows(rows, Ownership.from_local_size(team, rows.shape[0]))
     rhs = None if stored.rhs is None else moved(stored.rhs, Ownership.from_local_size(team, rows.shape[0]))
     return StoredSystem(rows, Origin(name, stored.base), rhs, stored.labels, stored.notes)

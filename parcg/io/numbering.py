@@ -38,14 +38,10 @@ def order_by(where: str, columns: list[np.ndarray], labels: np.ndarray | None) -
     Each must be there once. Unless the matrix has `labels`, they count from 0 or 1.
     """
     keys, count = as_keys(*columns), len(columns[0])
-    lowest = [float(column.real.min() != 0) for column in columns]
-    if labels is not None and len(known := np.unique(as_keys(*labels.T[: len(columns)]))) == count:
-        pass
-    elif len(columns) == 1:
-        known = as_keys(np.arange(count) + lowest[0])
-    else:
-        nodes, dofs = np.divmod(np.arange(count), len(np.unique(columns[1])))
-        known = as_keys(nodes + lowest[0], dofs + lowest[1])
+    known = np.zeros(0) if labels is None else np.unique(as_keys(*labels.T[: len(columns)]))
+    if len(known) != count:
+        places = np.divmod(np.arange(count), len(np.unique(columns[1])) if len(columns) > 1 else 1)
+        known = as_keys(*(place + (column.real.min() != 0) for place, column in zip(places, columns, strict=False)))
     rows = rows_for(where, keys, known)
     if (times := np.bincount(rows, minlength=count)).max() > 1:
         raise InputError(

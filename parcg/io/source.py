@@ -19,18 +19,17 @@ class Source:
     """`name` is what messages call it."""
 
     def __init__(self, name: str, file: Any) -> None:
-        self.name, self.file = name, file
+        self.name, self.file, self.close = name, file, file.close
         self.size: int = file.seek(0, os.SEEK_END)
 
     @classmethod
-    def open(cls, path: Path) -> "Source":
-        """The caller closes `file`."""
+    def open(cls, path: Path) -> "contextlib.closing[Source]":
         try:
             mode = path.stat().st_mode
             if not stat.S_ISREG(mode):
                 kind = "a folder" if stat.S_ISDIR(mode) else "a pipe or a device"
                 raise InputError(f"{path} is {kind}. Give the path of an ordinary file.")
-            return cls(str(path), io.FileIO(path))
+            return contextlib.closing(cls(str(path), io.FileIO(path)))
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}. Check the path and its permissions.") from None
 

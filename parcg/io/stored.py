@@ -48,7 +48,9 @@ class Stored(NamedTuple):
     symmetry: str = ""  # "symmetric" or "hermitian" if triples stand for their mirror images too
     rhs: np.ndarray | None = None
     labels: np.ndarray | None = None  # on rank 0, each row's node and degree of freedom, where the format has them
-    notes: tuple[str, ...] = ()  # how a table was understood, for the user
+    notes: tuple[str, ...] = ()  # how the file was understood, and what in it was not used
+    names: tuple[str, ...] = ()  # of a file's columns, the first of which may only have said where the rows go
+    is_picked: bool = False  # whether the reader has picked the request's `columns` itself
 
     def without_rows(self) -> "Stored":
         """The share of a rank that has read nothing."""

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from parcg.errors import InputError
 from parcg.io.assembly import as_columns
 from parcg.io.dispatch import read_stored
 from parcg.io.stored import Request
@@ -27,11 +28,17 @@ def read_vectors(
     lengths, picked = tuple(target.global_size for target in targets), None if columns is None else tuple(columns)
     stored = read_stored(path, team, Request(None, lengths, picked, labels, are_coordinates=bool(block_sizes)))
     values, notes = as_columns(str(path), stored, targets), stored.notes
-    if not notes:  # a table's reader has picked its columns itself
-        count = values.shape[1]
-        used = list(range(count)) if picked is None else places_of(str(path), picked, [], count)
-        values = values if picked is None else values[:, used]
-        notes = (account(str(path), [], used, dict.fromkeys(set(range(count)) - set(used), "not asked for")),)
+    if not stored.is_picked:
+        names, count = stored.names, max(len(stored.names), values.shape[1])
+        skipped = count - values.shape[1]
+        used = places_of(str(path), picked or range(skipped, count), names, count)
+        if min(used) < skipped:
+            raise InputError(f"{path}: column {min(used)} is the {names[min(used)]}, and no vector. Pick another.")
+        values = values if picked is None else values[:, [k - skipped for k in used]]
+        dropped = {
+            k: "says where each row goes" if k < skipped else "not asked for" for k in set(range(count)) - set(used)
+        }
+        notes = (account(str(path), names, used, dropped), *notes)
     first = team.sum_before(len(values))
     with team.together():
         require_finite(values, str(path), first)

@@ -85,10 +85,12 @@ def test_the_user_names_one_of_several_matrices(comm, save, write):
 def test_rows_and_columns_are_not_swapped(comm, save):
     upper = sparse.csr_array(sparse.triu(A))
     contents = [files.npz(upper.asformat(layout)) for layout in ("csr", "csc", "coo", "bsr", "dia")]
-    contents += [write(upper) for write in (files.matrix_market, files.petsc, lambda a: files.mat5(A=a))]
+    contents += [write(upper) for write in (files.matrix_market, lambda a: files.mat5(A=a))]
     contents += [write(upper.toarray()) for write in (files.matrix_market, files.petsc, files.npy)]
     for content in (*contents, files.harwell_boeing(upper, "RUA")):
         np.testing.assert_array_equal(whole(save(content), comm)[0], upper.toarray())
+    lower = sparse.csr_array(upper.T)  # PETSc's upper triangles stand for symmetric matrices
+    np.testing.assert_array_equal(whole(save(files.petsc(lower)), comm)[0], lower.toarray())
 
 
 SAME_AS_CLEAN = {

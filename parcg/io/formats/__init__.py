@@ -3,6 +3,8 @@
 import codecs
 import re
 
+from parcg.errors import InputError
+
 SUFFIXES = {"npy": ".npy", "mtx": ".mtx", "petsc": ".petsc"}  # of the formats that parcg writes
 
 HEAD_BYTES = 1 << 16  # what `recognise` needs
@@ -56,33 +58,26 @@ _HARWELL_BOEING = re.compile(
 )
 
 
-def recognise(head: bytes) -> str:
-    """A key of `_SIGNATURES`, "wide text", "matrix market", "harwell-boeing", "table" or "unknown"."""
-    for name, signature in _SIGNATURES.items():
+def recognise(name: str, head: bytes) -> str:
+    """A key of `_SIGNATURES`, "wide text", "matrix market", "harwell-boeing" or "table"."""
+    for kind, signature in _SIGNATURES.items():
         if re.match(signature, head, re.DOTALL):
-            return name
-    if _unreadable(head):
-        return "unknown"
+            return kind
+    for signature, cause in _UNREADABLE.items():
+        if re.match(signature, head.removeprefix(codecs.BOM_UTF8)):
+            raise InputError(f"{name} {cause}.")
     if wide_encoding(head):
         return "wide text"
     if _MATRIX_MARKET.search(head):
         return "matrix market"
     if _HARWELL_BOEING.search(head[:1024].replace(b"\r", b"\n")):
         return "harwell-boeing"
-    return "unknown" if b"\0" in head else "table"
-
-
-def why_unknown(head: bytes) -> str:
-    """What to say after the name of a file that is recognised as "unknown"."""
-    return _unreadable(head) or (
-        "is damaged, or in no format that parcg reads: Matrix Market, PETSc binary, Harwell-Boeing, Rutherford-Boeing, "
-        "MAT (v5 to v7.3), .npz, .npy, hypre's IJ, Abaqus matrix output, and text or CSV."
-    )
-
-
-def _unreadable(head: bytes) -> str | None:
-    head = head.removeprefix(codecs.BOM_UTF8)
-    return next((f"{cause}." for signature, cause in _UNREADABLE.items() if re.match(signature, head)), None)
+    if b"\0" in head:
+        raise InputError(
+            f"{name} is damaged, or in no format that parcg reads: Matrix Market, PETSc binary, Harwell-Boeing, "
+            "Rutherford-Boeing, MAT (v5 to v7.3), .npz, .npy, hypre's IJ, Abaqus matrix output, and text or CSV."
+        )
+    return "table"
 
 
 def wide_encoding(head: bytes) -> str | None:

@@ -12,7 +12,7 @@ import numpy as np
 from parcg.errors import InputError
 from parcg.io.source import Source
 from parcg.io.stored import Request, Stored, Triples, check_shape, dense, from_compressed, joined, unsuitable
-from parcg.io.text.numbers import decode, not_a_number, parse_number, quote
+from parcg.io.text.numbers import decode, not_a_number, parse_number, quote, split_lines
 
 _TYPE_LINE = re.compile(r"\s*([rcpiq])([suhzr])([ae])\s+([0-9]{1,18})\s+([0-9]{1,18})\s+([0-9]{1,18})\b", re.IGNORECASE)
 _VECTORS_LINE = re.compile(
@@ -35,10 +35,9 @@ class _Format(NamedTuple):
 
 def read(source: Source, request: Request) -> Stored:
     name, cards = source.name, _Cards(source)
-    while not (
-        (kind := _TYPE_LINE.match(line := cards.take()) or _VECTORS_LINE.fullmatch(line)) and cards.at_formats()
-    ):
-        pass
+    kind = None
+    while not (kind and "(" in cards.peek()):  # the line of formats follows
+        kind = _TYPE_LINE.match(line := cards.take()) or _VECTORS_LINE.fullmatch(line)
     if kind.re is _VECTORS_LINE:
         return _read_vectors(cards, kind, request)
     for letter in (kind[3].lower(), kind[1].lower(), kind[2].lower()):
@@ -54,13 +53,12 @@ def read(source: Source, request: Request) -> Stored:
     triples, rhs = cards.compressed(formats[:3], (height, width), entries), None
     if rhs_line and rhs_count:  # any guesses and solutions come after, and are left
         count = None if rhs_line[1] in "Ff" else int(rhs_line[3] or 0)
-        rhs = cards.vectors(
-            formats, (height, rhs_count), count, request if request.lengths else Request(None, (height,))
-        )
+        wanted = request if request.lengths else Request(lengths=(height,))
+        rhs = cards.vectors(formats, (height, rhs_count), count, wanted)
     symmetry = {"s": "symmetric", "h": "hermitian"}.get(kind[2].lower(), "")
     if symmetry and height != width:
         raise InputError(f"{name} is called symmetric, but is not square: it is {height} × {width}.")
-    return Stored((height, width), triples, 1, symmetry, rhs)
+    return Stored((height, width), triples, 1, symmetry, rhs, notes=cards.rest())
 
 
 def _read_vectors(cards: "_Cards", header: re.Match[str], request: Request) -> Stored:
@@ -68,7 +66,8 @@ def _read_vectors(cards: "_Cards", header: re.Match[str], request: Request) -> S
     if organisation == "e":
         raise unsuitable(cards.name, "elemental")
     count = int(header[5] or 0) if organisation == "s" else None
-    return Stored(shape, cards.vectors(cards.formats(1 if count is None else 3), shape, count, request), base=1)
+    values = cards.vectors(cards.formats(1 if count is None else 3), shape, count, request)
+    return Stored(shape, values, base=1, notes=cards.rest())
 
 
 class _Cards:
@@ -76,12 +75,15 @@ class _Cards:
 
     def __init__(self, source: Source) -> None:
         self.name, self.at, self.is_complex = source.name, 0, False
-        lines = re.split("\r\n|\r|\n", decode(source.read(0, source.size)))
+        lines = split_lines(decode(source.read(0, source.size)))
         self.numbers_of_lines = [number for number, line in enumerate(lines, 1) if line.strip()]
         self.lines = [lines[number - 1] for number in self.numbers_of_lines]
 
     def fault(self, at: int, cause: str) -> InputError:
         return InputError(f"{self.name}, line {self.numbers_of_lines[at]}: {cause}")
+
+    def rest(self) -> tuple[str, ...]:
+        return tuple(f"{self.name}: passed over the lines from {k} on." for k in self.numbers_of_lines[self.at :][:1])
 
     def require(self, count: int) -> None:
         if self.at + count > len(self.lines):
@@ -95,9 +97,6 @@ class _Cards:
         line = self.peek()
         self.at += 1
         return line
-
-    def at_formats(self) -> bool:
-        return "(" in self.peek()
 
     def formats(self, least: int) -> list[_Format]:
         """Of the pointers, the indices, the values and perhaps the right-hand sides."""

@@ -4,12 +4,10 @@ A matrix's file begins with its first and last row and column, and has lines of 
 vector's begins with its first and last row, and has lines of a row and a value.
 """
 
-import contextlib
 import itertools
 import os
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,21 +21,12 @@ from parcg.parallel.team import Team
 _RANGES = re.compile(r"\s*-?\d{1,18}(?:\s+-?\d{1,18}(?:(?:\s+-?\d{1,18}){2})?)\s*", re.ASCII)
 
 
-class Parts(NamedTuple):
-    stem: str
-    number: int
-    is_matrix: bool
-
-    def path(self, k: int) -> Path:
-        return Path(f"{self.stem}.{k:05d}")
-
-
-def find_parts(path: Path) -> Parts | None:
-    """If `path` is NAME, NAME.* or one of the files."""
+def find_parts(path: Path, request: Request) -> tuple[str, int] | None:
+    """NAME and the number of files, if `path` is NAME, NAME.* or one of them."""
     stem = re.sub(r"\.(\d{5}|\*)$", "", str(path))
     if (stem == str(path) and os.path.lexists(path)) or not os.path.isfile(first := Path(f"{stem}.00000")):
         return None
-    with contextlib.closing((source := Source.open(first)).file):
+    with Source.open(first) as source:
         header = source.read(0, 200).decode("utf-8-sig", "replace").replace("\r", "\n").partition("\n")[0]
     if not _RANGES.fullmatch(header):
         if os.path.lexists(path):
@@ -46,45 +35,43 @@ def find_parts(path: Path) -> Parts | None:
     number = next(k for k in itertools.count() if not os.path.isfile(f"{stem}.{k:05d}"))
     if os.path.isfile(f"{stem}.{number + 1:05d}"):
         raise InputError(f"{stem}.{number:05d} is missing from hypre's files. Copy all of them.")
-    return Parts(stem, number, len(header.split()) == 4)
+    if (is_matrix := len(header.split()) == 4) != request.wants_matrix:
+        raise InputError(f"{stem}.* is hypre's IJ {'matrix, not a vector' if is_matrix else 'vector, not a matrix'}.")
+    return stem, number
 
 
-def read(parts: Parts, team: Team, request: Request) -> Stored:
+def read(stem: str, number: int, team: Team, request: Request) -> Stored:
     """Collective."""
-    name, width = f"{parts.stem}.*", 2 + parts.is_matrix
-    if parts.is_matrix != request.wants_matrix:
-        raise InputError(
-            f"{name} is hypre's IJ {'matrix, not a vector' if parts.is_matrix else 'vector, not a matrix'}."
-        )
-    first, last = (parts.number * rank // team.size for rank in (team.rank, team.rank + 1))
+    name, width = f"{stem}.*", 2 + request.wants_matrix
+    first, last = (number * rank // team.size for rank in (team.rank, team.rank + 1))
     with team.together():
-        ours = [_read_part(parts.path(k), width) for k in range(first, last)]
+        ours = [_read_part(Path(f"{stem}.{k:05d}"), width) for k in range(first, last)]
     ranges = list(itertools.chain(*team.allgather([rows for rows, _ in ours])))
     for k, (before, rows) in enumerate(itertools.pairwise(ranges), 1):
         if rows.start != before.stop:
             raise InputError(
-                f"{parts.path(k)} begins with row {rows.start}, but the file before it ends with {before.stop - 1}. "
+                f"{stem}.{k:05d} begins with row {rows.start}, but the file before it ends with {before.stop - 1}. "
                 "Remove files that an earlier run left."
             )
     base, size = ranges[0].start, ranges[-1].stop - ranges[0].start
     lines = np.concatenate([np.zeros((0, width)), *(lines for _, lines in ours)])
-    check_shape(name, (size, size if parts.is_matrix else 1), team.sum(len(lines)), request)
-    if not parts.is_matrix:
+    check_shape(name, (size, size if request.wants_matrix else 1), team.sum(len(lines)), request)
+    if not request.wants_matrix:
         return Stored((size, 1), lines[np.argsort(lines[:, 0]), 1:])
     with team.together():
         if len(wrong := lines[~is_whole(lines[:, 1]) | (lines[:, 1] < base) | (lines[:, 1] >= base + size), 1]):
             raise InputError(
                 f"{name} has the column {wrong[0]:.15g}, but only the rows {base} to {base + size - 1}. Check that "
-                f"{parts.path(parts.number)} is not missing."
+                f"{stem}.{number:05d} is not missing."
             )
     rows, columns = ((lines[:, k] - base).astype(index_type((size,))) for k in (0, 1))
-    note = f"{name}: read as hypre's IJ matrix, from {parts.number} file{'s' * (parts.number > 1)}."
+    note = f"{name}: read as hypre's IJ matrix, from {number} file{'s' * (number > 1)}."
     return Stored((size, size), Triples(rows, columns, lines[:, 2].copy()), base, notes=(note,))
 
 
 def _read_part(path: Path, width: int) -> tuple[range, np.ndarray]:
     """Its rows, and its lines."""
-    with contextlib.closing((source := Source.open(path)).file):
+    with Source.open(path) as source:
         header, start = line_at(source, 0)
         if not _RANGES.fullmatch(header) or len(header.split()) != 2 * (width - 1):
             raise InputError(f"{path}, line 1: expected hypre's range of rows, as in the first file.")

@@ -32,18 +32,15 @@ _DEEPEST = 3  # structs within structs
 
 
 def read(source: Source, request: Request) -> Stored:
-    is_hdf5 = recognise(source.read(0, HEAD_BYTES)) == "mat73"
+    is_hdf5 = recognise(source.name, source.read(0, HEAD_BYTES)) == "mat73"
     if is_hdf5 and importlib.util.find_spec("h5py") is None:
         raise InputError(f"{source.name} is a MAT file of version 7.3, which needs h5py: pip install h5py.")
+    command = [sys.executable, "-c", _CHILD, json.dumps([source.name, is_hdf5, *request[:2]]), *sys.path]
     seconds = PATIENCE_SECONDS + source.size // 10**6
     given: Any = {"input": source.file.getvalue()} if isinstance(source.file, io.BytesIO) else {"stdin": source.file}
     with decoding(source.name, "a MAT file"):
         try:
-            child = subprocess.run(
-                [sys.executable, "-c", _CHILD, json.dumps([source.name, is_hdf5, *request[:2]]), *sys.path],
-                env=without_launcher(),
-                capture_output=True, timeout=seconds, **given,
-            )  # fmt: skip
+            child = subprocess.run(command, env=without_launcher(), capture_output=True, timeout=seconds, **given)
         except subprocess.TimeoutExpired:
             raise ValueError(f"its reader had not finished after {seconds} s") from None
         if child.returncode == _REFUSED:
@@ -55,7 +52,8 @@ def read(source: Source, request: Request) -> Stored:
             raise InputError(f"The reader of MAT files failed to start on {source.name}: {last_words}.")
         arrays = np.load(io.BytesIO(child.stdout), allow_pickle=False)
         data = arrays["dense"] if "dense" in arrays else Triples(*(arrays[field] for field in Triples._fields))
-        return Stored(tuple(arrays["shape"].tolist()), data, base=1, rhs=arrays.get("rhs"))
+        shape, notes = (tuple(arrays[key].tolist()) for key in ("shape", "notes"))
+        return Stored(shape, data, base=1, rhs=arrays.get("rhs"), notes=notes)
 
 
 def serve(arguments: str) -> None:
@@ -64,19 +62,20 @@ def serve(arguments: str) -> None:
     file = sys.stdin.buffer if sys.stdin.buffer.seekable() else io.BytesIO(sys.stdin.buffer.read())
     try:
         with decoding(name, "a MAT file"):
-            variables = _hdf5_variables(name, _open_hdf5(file)) if is_hdf5 else _variables(name, _load(file))
+            variables = _open(name, file, is_hdf5)
             stored = read_variables(name, dict(variables), Request(variable, tuple(lengths)), base=1)
     except InputError as error:
         sys.stdout.buffer.write(os.fsencode(str(error)))
         sys.exit(_REFUSED)
     arrays: Any = stored.data._asdict() if isinstance(stored.data, Triples) else {"dense": stored.data}
-    np.savez(sys.stdout.buffer, shape=stored.shape, **arrays, **({} if stored.rhs is None else {"rhs": stored.rhs}))
+    arrays |= {} if stored.rhs is None else {"rhs": stored.rhs}
+    np.savez(sys.stdout.buffer, shape=stored.shape, notes=stored.notes, **arrays)
 
 
-def _load(file: Any) -> dict[str, Any]:
-    from scipy.io import loadmat
-
-    return loadmat(file, struct_as_record=False)
+def _open(name: str, file: Any, is_hdf5: bool) -> Iterator[tuple[str, Variable]]:
+    if is_hdf5:
+        return _hdf5_variables(name, importlib.import_module("h5py").File(file, "r"))
+    return _variables(name, importlib.import_module("scipy.io").loadmat(file, struct_as_record=False))
 
 
 def _variables(name: str, fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Variable]]:
@@ -97,12 +96,6 @@ def _compressed(name: str, matrix: Any) -> list[np.ndarray]:
     if matrix.dtype in (bool, np.uint8):  # MATLAB's sparse matrices are double or logical
         raise unsuitable(name, "pattern")
     return [matrix.indptr, matrix.indices, matrix.data]
-
-
-def _open_hdf5(file: Any) -> Any:
-    import h5py
-
-    return h5py.File(file, "r")
 
 
 def _members(group: Any) -> dict[str, Any]:

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from parcg.errors import InputError, choose_name
+from parcg.io.assembly import dense_rows
 from parcg.io.source import Source
-from parcg.io.stored import Request, Stored, Triples, check_shape, dense, index_type, joined, unsuitable
+from parcg.io.stored import Request, Stored, Triples, check_shape, index_type, joined, unsuitable
+from parcg.io.text.cells import is_number, numbers_of
+from parcg.io.text.headings import notes_on_titles, refuse_a_factor
 from parcg.io.text.lines import LineForm, Lines, line_at, line_number, read_section, words_of
-from parcg.io.text.numbers import quote
-from parcg.parallel.exchange import route
+from parcg.io.text.numbers import decode, quote, split_lines
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 
@@ -29,6 +31,7 @@ class _Header(NamedTuple):
     entries: int
     symmetry: str
     end: int
+    notes: tuple[str, ...]
     has_rhs: bool = False
     has_guess: bool = False
 
@@ -36,8 +39,7 @@ class _Header(NamedTuple):
 def read(source: Source, team: Team, request: Request) -> Stored:
     """Collective."""
     header = team.from_root(lambda: _read_header(source, request))
-    size, appended = header.shape[0], header.has_rhs + header.has_guess
-    form = header.form
+    size, form, appended = header.shape[0], header.form, header.has_rhs + header.has_guess
     lines = read_section(source, team, header.end, form, header.entries, last=not appended)
     if not form.limits:
         rows, columns = _array_places(header, lines)
@@ -46,8 +48,11 @@ def read(source: Source, team: Team, request: Request) -> Stored:
     rhs = None
     if appended:
         vectors = read_section(source, team, lines.stop, form._replace(limits=(size,)), size * appended)
-        rhs = _first_vector(vectors, Ownership.even(team, size)) if header.has_rhs else None
-    return Stored(header.shape, Triples(rows, columns, joined(lines.values)), 1, header.symmetry, rhs)
+        at, values = (part[: max(0, size - vectors.first)] for part in (vectors.indices[0], joined(vectors.values)))
+        rhs = dense_rows(Triples(at, 0 * at, values), Ownership.even(team, size), 1) if header.has_rhs else None
+    return Stored(
+        header.shape, Triples(rows, columns, joined(lines.values)), 1, header.symmetry, rhs, notes=header.notes
+    )
 
 
 def _array_places(header: _Header, lines: Lines) -> tuple[np.ndarray, np.ndarray]:
@@ -62,22 +67,15 @@ def _array_places(header: _Header, lines: Lines) -> tuple[np.ndarray, np.ndarray
     return rows.astype(index_type(header.shape)), columns.astype(index_type(header.shape))
 
 
-def _first_vector(lines: Lines, ownership: Ownership) -> np.ndarray:
-    ours = slice(max(0, ownership.global_size - lines.first))
-    rows, values = lines.indices[0, ours], joined(lines.values[ours])
-    rows, values = route(ownership.team, ownership.owner_of(rows), rows, values)
-    return dense((ownership.local_size, 1), Triples(rows - ownership.owned.start, 0 * rows, values))
-
-
 def _read_header(source: Source, request: Request) -> _Header:
-    offset, banner = 0, None
+    offset, banner, start = 0, None, 0
     while offset < source.size:
         line, end = line_at(source, offset)
         banner = banner or _BANNER.search(line)
         separator = next((mark for mark in ";," if mark in re.split("[%#]", line)[0]), " ")  # from a spreadsheet
         if banner and (words := words_of(line, separator)):
             break
-        offset = end
+        offset, start = end, start if banner else end
     else:
         raise InputError(f"{source.name} is cut off: it ends before its size line. Copy or write it again.")
     is_vector, is_array, parts, symmetry = _read_banner(source.name, re.findall(r'[^\s,;"]+', banner[1]))
@@ -103,8 +101,13 @@ def _read_header(source: Source, request: Request) -> _Header:
             f"{source.name} declares {height} rows and {entries} entries, but has only {source.size} bytes. "
             "It is cut off, or its size line is wrong."
         )
+    if separator == ";":  # from a spreadsheet, so small; its points and commas must agree throughout
+        rows = enumerate((words_of(line, ";") for line in split_lines(decode(source.read(0, source.size)))), 1)
+        numbers_of(source.name, ((k, [word]) for k, words in rows for word in words if is_number(word)), ";")
+    refuse_a_factor(source.name, titles := split_lines(decode(source.read(0, start))))
     limits = () if is_array else (height,) if is_vector and len(words) < 3 else shape
-    return _Header(shape, LineForm(limits, parts, separator), entries, symmetry, end, *map(bool, sizes[3:]))
+    notes = *notes_on_titles(source.name, titles), *[f"{source.name}: passed over its initial guess."] * any(sizes[4:])
+    return _Header(shape, LineForm(limits, parts, separator), entries, symmetry, end, notes, *map(bool, sizes[3:]))
 
 
 def _read_banner(name: str, words: list[str]) -> tuple[bool, bool, int, str]:

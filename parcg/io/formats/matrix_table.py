@@ -1,4 +1,8 @@
-"""A matrix as text or CSV with no banner: dense, or an entry a line. Long lists of entries are read in parallel."""
+"""A matrix as text or CSV with no banner: dense, or an entry a line.
+
+Plain lists of entries are read in parallel. At any line that is not plain, that gives way to `read_whole`, which alone
+decides what a file means.
+"""
 
 import contextlib
 import re
@@ -11,32 +15,37 @@ from parcg.io.numbering import is_numbering, is_whole
 from parcg.io.source import Source
 from parcg.io.stored import Request, Stored, Triples, check_shape, index_type, joined
 from parcg.io.text.headings import names_an_index
-from parcg.io.text.lines import LineForm, parse_line, read_section
+from parcg.io.text.lines import LineForm, read_section
 from parcg.io.text.numbers import decode
 from parcg.io.text.table import Table, read_table
 from parcg.parallel.team import Team
 
-_ROW, _COLUMN = (
-    re.compile(r"(?i)(i|r|rows?|zeile)([\W_].*|id|idx|index)?"),
-    re.compile(r"(?i)(j|c|cols?|columns?|spalte)([\W_].*|id|idx|index)?"),
-)
+_ROW = re.compile(r"(?i)(i|r|rows?|zeile)([\W_].*|id|idx|index)?")
+_COLUMN = re.compile(r"(?i)(j|c|cols?|columns?|spalte)([\W_].*|id|idx|index)?")
 _SYMMETRY = re.compile(r"(?i)(?<![\w-])(?<!not )(?<!non )(?<!skew )(symmetric|hermitian)\b(?!\W*(false|no|0)\b)")
 _WIDTHS = (3, 4, 5)  # numbers on the line of an entry
 
 
-def can_be_shared(source: Source) -> bool:
-    """Whether the file is long, and begins with entries that `lines` can read."""
+def plain_beginning(source: Source) -> tuple[Table, int] | None:
+    """If the file is long and begins with plain entries: the table of that beginning, and its rows' offset."""
+    lines = source.read(0, HEAD_BYTES).splitlines(keepends=True)[:-1]
     with contextlib.suppress(InputError):
-        if source.size > HEAD_BYTES:
-            _beginning(source)
-            return True
-    return False
+        table = read_table(source.name, decode(b"".join(lines)), any_length=True) if source.size > HEAD_BYTES else None
+        if table and not table.others and len(table.columns) in _WIDTHS and table.separator in (None, "\t", ","):
+            return table, sum(map(len, lines[: len(table.above)]))
+    return None
 
 
-def read(source: Source, team: Team, request: Request) -> Stored:
-    """For a file that can be shared. Collective."""
-    table, start, form = team.from_root(lambda: _beginning(source))
-    numbers = read_section(source, team, start, form).values
+def read(source: Source, team: Team, request: Request) -> Stored | None:
+    """For a file with a plain beginning. None if it does not go on so. Collective."""
+    if not (beginning := team.from_root(lambda: plain_beginning(source))):
+        return None
+    table, start = beginning
+    form = LineForm((), len(table.columns), "," if table.separator == "," else " ", is_table=True)
+    try:
+        numbers = read_section(source, team, start, form).values
+    except InputError:
+        return None
     return _from_entries(source.name, table._replace(columns=dict(enumerate(numbers.T))), team)
 
 
@@ -52,23 +61,10 @@ def read_whole(source: Source) -> Stored:
     try:
         check_shape(name, (height, width), values.size, Request())
     except InputError as error:
-        raise InputError(
-            f"{error} As text, a matrix is dense or has lines of 'row column value'.{table.remark}"
-        ) from None
-    return Stored((height, width), values, base=1, notes=(f"{name}: read as a dense matrix.",))
-
-
-def _beginning(source: Source) -> tuple[Table, int, LineForm]:
-    """The table's header, the offset of its numbers, and their form."""
-    lines = source.read(0, HEAD_BYTES).splitlines(keepends=True)[:-1]
-    table = read_table(source.name, decode(b"".join(lines[:200])), any_length=True)
-    form = LineForm((), len(table.columns), table.separator if table.separator in (",", ";") else " ")
-    if table.others or form.width not in _WIDTHS:
-        raise InputError("These are not plain entries.")
-    for line, row in zip(lines[len(table.above) :], table.array()[:20].tolist(), strict=False):
-        if parse_line(decode(line), form) != row:
-            raise InputError("These are not plain numbers.")
-    return table._replace(columns={}), sum(map(len, lines[: len(table.above)])), form
+        advice = "As text, a matrix is dense or has lines of 'row column value'."
+        raise InputError(" ".join([str(error), advice, *table.notes(name)])) from None
+    note = f"{name}: read as a dense matrix{', less its row or column numbers' * (values.size < table.array().size)}."
+    return Stored((height, width), values, base=1, notes=(note, *table.notes(name)))
 
 
 def _without_labels(table: Table) -> np.ndarray:
@@ -89,12 +85,12 @@ def _without_labels(table: Table) -> np.ndarray:
 
 def _from_entries(name: str, table: Table, team: Team) -> Stored:
     """Collective: each rank has some of the table's rows."""
-    places = list(table.columns)
+    places, notes = list(table.columns), table.notes(name)
     named = [[k for k in places if pattern.fullmatch(table.name_of(k))][:1] for pattern in (_ROW, _COLUMN)]
     if table.names and not table.name_of(places[0]) and len(places) > 3:  # pandas' index
-        places = places[1:]
+        places, notes = places[1:], (*notes, f"{name}: passed over the first column, which has no heading.")
     if len(places) == 5:
-        return abaqus.read_matrix(name, table.array(places), team)
+        return abaqus.read_matrix(name, table.array(places), team, notes)
     places = [*named[0], *named[1], *(k for k in places if [k] not in named)] if all(named) else places
     i, j, values = table.columns[places[0]], table.columns[places[1]], joined(table.array(places[2:]))
     if len(places) == 4 and (np.iscomplexobj(i) or team.any(values[i == j].imag.any())):
@@ -112,7 +108,7 @@ def _from_entries(name: str, table: Table, team: Team) -> Stored:
     if not set(sizes) <= {base, highest, size, count} or max(sizes, default=size) < highest:
         raise InputError(
             f"{name} has {size} rows and {count} entries, but begins with a line that seems to give the sizes {sizes}. "
-            "The file is cut off, or that line is wrong. It may be left out."
+            "The file is cut off, or that line is wrong. It may be left out; if it is an entry, move it down."
         )
     check_shape(name, (size, size), count, Request())
     i, j = ((indices - base).astype(index_type((size,))) for indices in (i, j))
@@ -125,7 +121,7 @@ def _from_entries(name: str, table: Table, team: Team) -> Stored:
         )
     parts = "value" if len(places) == 3 else "real part, imaginary part"
     note = f"{name}: read as lines of row, column, {parts}, counting from {base}{f', {symmetry}' * bool(symmetry)}."
-    return Stored((size, size), Triples(i, j, values), base, symmetry, notes=(note,))
+    return Stored((size, size), Triples(i, j, values), base, symmetry, notes=(note, *notes))
 
 
 def _size_line(i: np.ndarray, j: np.ndarray, values: np.ndarray, team: Team) -> list[int]:
@@ -133,9 +129,12 @@ def _size_line(i: np.ndarray, j: np.ndarray, values: np.ndarray, team: Team) -> 
     rows, columns, entries = team.first((i[0], j[0], values[0]) if len(i) else None) or (0, 1, 0)
     if not (rows == columns and is_whole(np.array(entries)) and entries.real >= rows):
         return []
-    counts = [len(i), ((i == rows) & (j == rows)).sum(), ((i == rows) | (j == rows)).sum(), (i > rows).sum()]
+    counts = [len(i), ((i == rows) & (j == rows)).sum(), (np.maximum(i, j) == rows).sum(), (i > rows).sum()]
     lines, in_the_corner, in_the_last_row, beyond = team.sum(np.array(counts))
-    is_size = not beyond and (in_the_corner > 1 or (in_the_last_row == 1 and entries == lines - 1))
+    # A file that is cut off has lost A[n, n] first. So only one in falling order may begin with such an entry.
+    is_falling = not all(team.any((np.diff(indices) > 0).any()) for indices in (i, j))
+    could_count = in_the_last_row == 1 or lines - 1 <= entries.real <= rows**2
+    is_size = not beyond and (in_the_corner > 1 or (could_count and (entries == lines - 1 or not is_falling)))
     return [int(rows), int(entries.real)] if is_size else []
 
 

@@ -10,7 +10,7 @@ from parcg.errors import InputError
 from parcg.io.formats.npy import read_whole
 from parcg.io.formats.variables import Variable, read_variables
 from parcg.io.source import Source, decoding
-from parcg.io.stored import Request, Stored, Triples, as_values, check_shape, checked_indices, from_compressed
+from parcg.io.stored import Request, Stored, Triples, as_values, check_shape, from_compressed
 
 
 def read(name: str, members: Mapping[str, Source], request: Request) -> Stored:
@@ -33,28 +33,18 @@ def _entries(name: str, shape: tuple[int, int], arrays: Mapping[str, np.ndarray]
     layout, values = arrays["format"].astype(str).item(), as_values(name, arrays["data"])
     if values.ndim != {"bsr": 3, "dia": 2}.get(layout, 1):
         raise ValueError(f"its values have the shape {values.shape}")
-    if layout == "csc":
-        return from_compressed(name, shape, arrays["indptr"], arrays["indices"], values)
-    if layout == "csr":
-        columns, rows, values = from_compressed(name, shape[::-1], arrays["indptr"], arrays["indices"], values)
-    elif layout == "bsr":
-        blocks = shape[1] // values.shape[2], shape[0] // values.shape[1]
-        columns, rows, values = from_compressed(name, blocks, arrays["indptr"], arrays["indices"], values)
-        block, down, across = np.nonzero(values)
-        rows, columns = (
-            rows[block] * np.int64(values.shape[1]) + down,
-            columns[block] * np.int64(values.shape[2]) + across,
-        )
-        values = values[block, down, across]
+    if layout in ("csr", "csc", "bsr"):
+        height, width = (size // side for size, side in zip(shape, values.shape[1:] or (1, 1), strict=True))
+        pointers, indices = arrays["indptr"], arrays["indices"]
+        from_compressed(name, (height, width) if layout == "csc" else (width, height), pointers, indices, values)
+        parts: tuple = values, indices, pointers
     elif layout == "coo":
-        rows, columns = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
-        entries = sparse.coo_array((values, (rows, columns)), shape=shape)
-        rows, columns = checked_indices(name, entries.row, shape[0]), checked_indices(name, entries.col, shape[1])
+        parts = values, tuple(arrays["coords"]) if "coords" in arrays else (arrays["row"], arrays["col"])
     elif layout == "dia":
-        diagonal, columns = np.nonzero(values[:, : shape[1]])
-        rows = columns - arrays["offsets"].astype(np.int64, casting="safe")[diagonal]
-        inside = (rows >= 0) & (rows < shape[0])
-        rows, columns, values = rows[inside], columns[inside], values[diagonal, columns][inside]
+        parts = values, arrays["offsets"].astype(np.int64, casting="safe").clip(-sum(shape), sum(shape))
     else:
         raise InputError(f"{name} has the unknown sparse format {layout[:20]!r}. Save the matrix as CSR.")
-    return Triples(rows, columns, values)
+    entries = getattr(sparse, f"{layout}_array")(parts, shape=shape).tocoo()
+    if layout == "bsr":
+        entries.eliminate_zeros()
+    return Triples(entries.row, entries.col, entries.data)

@@ -26,8 +26,10 @@ def read_variables(name: str, variables: Mapping[str, Variable], request: Reques
     if request.wants_matrix and rhs_key != key and rhs_key in variables and _fits(variables[rhs_key], (size,)):
         rhs = _load(f"{name} (variable {rhs_key})", variables[rhs_key], Request(lengths=(size,)))
         values = rhs.data if isinstance(rhs.data, np.ndarray) else dense(rhs.shape, rhs.data)
-        return stored._replace(rhs=values.reshape(size, -1))
-    return stored
+        stored = stored._replace(rhs=values.reshape(size, -1))
+    used = [key] if stored.rhs is None else [key, rhs_key]
+    note = f"{name}: used only {' and '.join(map(repr, used))}. {_listing(variables)}"
+    return stored._replace(notes=(note,) * (len(variables) > len(used)))
 
 
 def _load(name: str, variable: Variable, request: Request) -> Stored:

@@ -12,13 +12,14 @@ from parcg.io.numbering import is_numbering, is_whole, order_by
 from parcg.io.source import Source
 from parcg.io.stored import Request, Stored, check_shape
 from parcg.io.text import headings
-from parcg.io.text.cells import Numbers, is_number, rows_of, separator_of
-from parcg.io.text.headings import account, called, places_of
-from parcg.io.text.numbers import decode
+from parcg.io.text.cells import is_number, numbers_of, separator_of, split, uncommented
+from parcg.io.text.headings import DOF, NODE, account, called, has_word, places_of
+from parcg.io.text.numbers import decode, join_complex, quote, split_lines
 from parcg.io.text.table import Table, read_table
 
 _PRINTED = re.compile(
-    r"\s*(?:\w+\s*=\s*)?(?:[\w.]+\(\s*)?\[(\s*(?:[\[(]|[-+]?[\d.]|np\.).*)\](?:,[^\]]*)?\)?;?\s*", re.S
+    r"\s*(?:\w+\s*=\s*)?(?:[\w.]+\(\s*|ComplexF\d+)?\[(\s*(?:[\[(]|[-+]?[\d.]|np\.).*)\](?:,\s*\w+=[^\]]*)?\)?;?\s*",
+    re.S,
 )
 _FEWEST = 3  # so many numbers that count are no accident
 _PICK = "Pick the vectors with {file: ..., columns: [...]}, by header or by number from 0"
@@ -33,15 +34,14 @@ def read(source: Source, request: Request) -> Stored:
     try:
         table = _without_sizes(name, read_table(name, text, 1 not in request.lengths), request)
     except InputError:
-        if request.are_coordinates or (values := _wrapped(name, text, request.lengths[0])) is None:
+        if request.are_coordinates or (stored := _wrapped(name, text, request.lengths[0])) is None:
             raise
-        places_of(name, request.columns or (), [], 1)
-        return Stored(
-            (len(values), 1), values, base=1, notes=(f"{name}: used all its numbers as one vector, line by line.",)
-        )
+        return stored
+    notes = table.notes(name, request.columns is not None)
     if len(next(iter(table.columns.values()))) not in request.lengths:  # a single row
         table = table._replace(columns={0: table.array()[0]}, others={}, names=[])
-    return _vectors(name, table, request)
+    values, said = _vectors(name, table, request)
+    return Stored((len(values), values.shape[1]), values, base=1, notes=(*said, *notes), is_picked=True)
 
 
 def _without_brackets(body: str) -> str:
@@ -57,7 +57,8 @@ def _without_sizes(name: str, table: Table, request: Request) -> Table:
     height, width = len(next(iter(table.columns.values()))), len(table.columns)
     first = [column[0] for column in table.columns.values()]
     if height not in request.lengths and height - 1 in request.lengths and first == [height - 1, 2][:width]:
-        return table._replace(columns={k: column[1:] for k, column in table.columns.items()})
+        above = [*table.above, " ".join(f"{size.real:.0f}" for size in first)]
+        return table._replace(columns={k: column[1:] for k, column in table.columns.items()}, above=above)
     if table.sizes and (table.sizes[0] != height or not set(table.sizes) <= {height, width, width - 1}):
         raise InputError(
             f"{name} has {height} rows of {width} value(s) after a line with only {table.sizes}. If that line gives "
@@ -66,29 +67,42 @@ def _without_sizes(name: str, table: Table, request: Request) -> Table:
     try:
         check_shape(name, (height, width), height * width, request)
     except InputError as error:
-        raise InputError(f"{error}{table.remark}") from None
+        header = [f"Line {k}, {quote(line)}, was taken for a header." for k, line in enumerate(table.above, 1) if line]
+        raise InputError(" ".join([str(error), *header[-1:], *table._replace(above=[]).notes(name)])) from None
     return table
 
 
-def _wrapped(name: str, text: str, length: int) -> np.ndarray | None:
+def _wrapped(name: str, text: str, length: int) -> Stored | None:
     """One vector that runs on from line to line, perhaps after its length."""
     with contextlib.suppress(InputError):
-        rows = list(rows_of(name, text, separator := separator_of(name, text)))
+        separator = separator_of(name, lines := list(map(uncommented, raw := split_lines(join_complex(text)))))
+        rows = [(number, cells) for number, line in enumerate(lines, 1) if (cells := split(line, separator))]
         body = list(itertools.dropwhile(lambda row: not all(map(is_number, row[1])), rows))
         heading = rows[len(rows) - len(body) - 1][1] if len(body) < len(rows) else []
-        body = body[1:] if body and [cell.strip() for cell in body[0][1]] == [str(length)] else body
-        widths = [len(cells) for _, cells in body]
+        is_counted = bool(body) and body[0][1] == [str(length)]
+        widths = [len(cells) for _, cells in body[is_counted:]]
         if sum(widths) != length or len(set(widths[:-1])) > 1 or widths[-1] > widths[0]:
             return None
-        values = Numbers(name, separator).of((number, [cell]) for number, cells in body for cell in cells)
-        # A table that has too few rows must not pass for this.
-        is_headed = len(heading) == widths[0] or any(map(headings.names_an_index, heading))
-        is_numbered = len(body) > 1 and (is_numbering(first := values[:: widths[0], 0]) or _is_rising(first))
-        return None if widths[-1] == widths[0] and (is_headed or is_numbered) else values
+        headings.refuse_a_factor(name, lines[: (start := body[is_counted][0] - 1)])
+        values = numbers_of(name, ((k, [cell]) for k, cells in body[is_counted:] for cell in cells), separator)
+        notes = [
+            f"{name}: used all its numbers as one vector, line by line.",
+            *headings.notes_on_titles(name, raw[:start]),
+        ]
+        if widths[-1] == widths[0]:  # a table that has too few rows must not pass for this
+            is_headed = len(heading) == widths[0] or any(map(headings.names_an_index, heading))
+            if is_headed or (len(widths) > 1 and (is_numbering(first := values[:: widths[0], 0]) or _is_rising(first))):
+                return None
+            if len(widths) > 1 and not is_counted:
+                notes[0] = (
+                    f"Warning: {notes[0]} But it may be a table of {len(widths)} rows and {widths[0]} columns, for "
+                    f"another system. If it is one vector, put its length, {length}, on a line above the numbers."
+                )
+        return Stored((length, 1), values, base=1, notes=tuple(notes))
     return None
 
 
-def _vectors(name: str, table: Table, request: Request) -> Stored:
+def _vectors(name: str, table: Table, request: Request) -> tuple[np.ndarray, list[str]]:
     count, picked = len(table.columns) + len(table.others), request.columns
     used = None if picked is None else places_of(name, picked, table.names, count)
     for k in used or ():
@@ -99,12 +113,13 @@ def _vectors(name: str, table: Table, request: Request) -> Stored:
         used = [k for k in table.columns if k not in indices]
         _require_values(name, table, used)
     values, used_names = table.array(used), [table.name_of(k) for k in used]
-    if len(used) == 2 and headings.names_an_imaginary_part(used_names[1], before=used_names[0]):
+    if len(used) == 2 and all(map(has_word, used_names, ("re|real", "im|imag|imaginary"))):
         values = values[:, :1] + 1j * values[:, 1:]
     if indices:
         values = values[_order(name, table, indices, request.labels)]
 
-    dropped = {k: "not asked for" for k in table.columns if k not in used} | table.others
+    dropped = {k: "not asked for" for k in table.columns if k not in used}
+    dropped |= {k: "text" if cell else "empty" for k, cell in table.others.items()}
     notes = [account(name, table.names, used, dropped | dict.fromkeys(indices, "says where each row goes"))]
     if picked is None and len(used) > 1:
         notes += [
@@ -113,7 +128,7 @@ def _vectors(name: str, table: Table, request: Request) -> Stored:
             for k in used
             if _looks_like_an_index(table.columns[k], k == used[0] and not headings.names_values(table.name_of(k)))
         ]
-    return Stored((len(values), values.shape[1]), values, base=1, notes=tuple(notes))
+    return values, notes
 
 
 def _is_rising(column: np.ndarray) -> bool:
@@ -129,10 +144,8 @@ def _looks_like_an_index(column: np.ndarray, is_suspect: bool) -> bool:
 
 def _index_columns(name: str, table: Table, used: list[int] | None) -> list[int]:
     """By header and content together. A column that the user has picked is never one."""
-    found, has_named = (
-        [],
-        any(headings.names_an_index(table.name_of(k)) and is_numbering(column) for k, column in table.columns.items()),
-    )
+    found = []
+    has_named = any(headings.names_an_index(table.name_of(k)) and is_numbering(x) for k, x in table.columns.items())
     for k, column in table.columns.items():
         heading, counts = table.name_of(k), is_numbering(column)
         is_settled = has_named or headings.names_values(heading)
@@ -158,12 +171,12 @@ def _index_columns(name: str, table: Table, used: list[int] | None) -> list[int]
 def _require_values(name: str, table: Table, used: list[int]) -> None:
     """Row numbers must not stand in for the values that are missing beside them."""
     only = table.columns[used[0]] if len(used) == 1 else None
-    for k, kind in table.others.items():
+    for k, cell in table.others.items():
         heading = table.name_of(k)
         is_missed = not used or (heading and only is not None and is_numbering(only))
-        if is_missed or (kind == "empty" and headings.names_values(heading)):
+        if is_missed or (not cell and headings.names_values(heading)):
             raise InputError(
-                f"{name}: column {called(table.names, k)} {'is empty' if kind == 'empty' else 'has text, not numbers'}"
+                f"{name}: column {called(table.names, k)} {f'has text, such as {quote(cell)}' if cell else 'is empty'}"
                 f". Fill it in, if it is a vector. {_PICK}."
             )
     begins_as_index = len(table.columns) == 1 and headings.names_an_index(re.split(r"[\s,;|]", table.name_of(0))[0])
@@ -173,9 +186,7 @@ def _require_values(name: str, table: Table, used: list[int]) -> None:
 
 def _order(name: str, table: Table, indices: list[int], labels: np.ndarray | None) -> np.ndarray:
     """Of several index columns, a node with its degree of freedom counts first, and an unnamed one last."""
-    nodes, dofs = (
-        [k for k in indices if is_it(table.name_of(k))] for is_it in (headings.names_a_node, headings.names_a_dof)
-    )
+    nodes, dofs = ([k for k in indices if has_word(table.name_of(k), words)] for words in (NODE, DOF))
     if nodes and dofs and not is_numbering(table.columns[dofs[0]]):
         choices = [[nodes[0], dofs[0]]]
     else:

@@ -9,6 +9,7 @@ import numpy as np
 from parcg.errors import InputError
 from parcg.io.source import Source
 from parcg.io.stored import index_type
+from parcg.io.text.cells import split, uncommented
 from parcg.io.text.number_kernel import powers_of_ten, read_lines
 from parcg.io.text.numbers import decode, not_a_number, parse_number, quote
 from parcg.parallel.team import Team
@@ -23,14 +24,14 @@ class LineForm(NamedTuple):
 
     limits: tuple[int, ...] = ()
     width: int = 1
-    separator: str = " "  # white space always separates too
+    separator: str = " "
+    is_table: bool = False  # comments and cells are then as in `cells`; otherwise white space always separates too
 
 
 class Lines(NamedTuple):
     indices: np.ndarray  # (indices a line, this rank's lines), counted from 0
     values: np.ndarray  # (this rank's lines, values a line)
     first: int  # lines read by lower ranks
-    total: int
     stop: int  # the offset of the first line that no rank has read, or the file's size
 
 
@@ -38,37 +39,33 @@ def read_section(
     source: Source, team: Team, start: int, form: LineForm, count: int | None = None, last: bool = True
 ) -> Lines:
     """The `count` lines from the offset `start`, or all. More may follow only if it is not the `last`. Collective."""
-    lines = _scan(source, team, start, form, source.size if count is None else count)
-    is_short = count is not None and lines.total < count
-    if lines.stop < source.size and (last or is_short):
-        number = line_number(source, team, lines.stop)
+    most = source.size if count is None else count
+    with team.together():
+        begin, end = (at if at == start else line_at(source, at - 1)[1] for at in _share(team, start, source.size))
+        indices, values, stop = _scan_range(source, begin, end, form, most)
+    ours = len(values) if begin <= team.min(stop) else 0  # what follows a line that does not fit is not wanted
+    first = team.sum_before(ours)
+    with team.together():
+        if first <= most < first + ours:
+            stop = _scan_range(source, begin, end, form, most - first)[2]
+    ours = max(0, min(ours, most - first))
+    total, stop = team.sum(ours), team.min(stop)
+    is_short = count is not None and total < count
+    if stop < source.size and (last or is_short):
+        number = line_number(source, team, stop)
         cause = f"there are more entries than the {count} that the size line declares. Correct that line."
         with team.together():
             try:
-                parse_line(line_at(source, lines.stop)[0], form)
+                parse_line(line_at(source, stop)[0], form)
             except InputError as error:
                 cause = str(error)
         raise InputError(f"{source.name}, line {number}: {cause}")
     if is_short:
         raise InputError(
-            f"{source.name} ends at line {line_number(source, team, source.size - 1)}, after {lines.total} of the "
+            f"{source.name} ends at line {line_number(source, team, source.size - 1)}, after {total} of the "
             f"{count} entries that its size line declares. It is cut off, or that line is wrong."
         )
-    return lines
-
-
-def _scan(source: Source, team: Team, start: int, form: LineForm, expected: int) -> Lines:
-    """Up to `expected` lines, as far as the first that does not fit."""
-    with team.together():
-        begin, end = (_line_start(source, start, offset) for offset in _share(team, start, source.size))
-        indices, values, stop = _scan_range(source, begin, end, form, expected)
-    count = len(values) if begin <= team.min(stop) else 0
-    first = team.sum_before(count)
-    with team.together():
-        if first <= expected < first + count:
-            stop = _scan_range(source, begin, end, form, expected - first)[2]
-    count = max(0, min(count, expected - first))
-    return Lines(indices[:, :count], values[:count], min(first, expected), team.sum(count), team.min(stop))
+    return Lines(indices[:, :ours], values[:ours], min(first, most), stop)
 
 
 def words_of(line: str, separator: str = " ") -> list[str]:
@@ -79,9 +76,10 @@ def words_of(line: str, separator: str = " ") -> list[str]:
 
 def parse_line(line: str, form: LineForm) -> list[float]:
     """The indices and the values, or nothing for a comment. An InputError has the cause, but not the place."""
-    words, numbers = words_of(line, form.separator), []
+    mark, numbers = form.separator, []
+    words = split(uncommented(line), mark.strip() or None) if form.is_table else words_of(line, mark)
     for word in words:
-        if (number := parse_number(word.replace(",", ".") if form.separator == ";" else word)) is None:
+        if (number := parse_number(word.replace(",", ".") if mark == ";" else word)) is None:
             raise InputError(not_a_number(word))
         numbers.append(number)
     if numbers and len(numbers) != len(form.limits) + form.width:
@@ -121,11 +119,6 @@ def line_number(source: Source, team: Team, offset: int) -> int:
 
 def _share(team: Team, start: int, stop: int) -> list[int]:
     return [start + (stop - start) * rank // team.size for rank in (team.rank, team.rank + 1)]
-
-
-def _line_start(source: Source, start: int, offset: int) -> int:
-    """The first one at or after `offset`."""
-    return start if offset == start else line_at(source, offset - 1)[1]
 
 
 def _too_long(source: Source, offset: int) -> InputError:

@@ -61,13 +61,16 @@ def _nearest_double(digits: U, inexact: bool, upper: U, lower: U, exponent: U) -
 
 @kernel
 def _next_field(text: np.ndarray, at: U, separator: int) -> U:
-    """Past blanks, with at most one separator among them."""
+    """Past blanks and the separator among them. Where that is missing, it stays put, and no number is found there."""
+    start = at
     while text[at] == _SPACE or text[at] == _TAB:
         at += U(1)
     if text[at] == separator:
         at += U(1)
         while text[at] == _SPACE or text[at] == _TAB:
             at += U(1)
+    elif separator != _SPACE and text[at] > _SPACE:
+        return start
     return at
 
 

@@ -4,7 +4,8 @@ import re
 
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.ASCII | re.IGNORECASE)
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.ASCII | re.IGNORECASE)
-_COMPLEX = re.compile(r"\(?([^()]*?[\d.](?=[+-]))?\+?([+-]?[\d.]+(?:[ed][+-]?\d+)?)[ij]\)?", re.IGNORECASE)
+_COMPLEX = re.compile(r"\(?([^()]*?[\d.](?=[+-]))?\+?([+-]?[\d.]+(?:[ed][+-]?\d+)?)(?:im?|j)\)?", re.IGNORECASE)
+_SPACED_COMPLEX = re.compile(r"(?<=[\d.]) *([-+−]) +([\d.]+(?:[eE][+-]?\d+)?) ?\*?(?:im?|j|I)\b")
 _DECIMAL_COMMA = re.compile(r"[+-]?[\d.]*,\d+([ed][+-]?\d+)?", re.ASCII | re.IGNORECASE)
 
 
@@ -17,11 +18,20 @@ def parse_number(word: str) -> float | None:
 
 
 def parse_complex(word: str) -> complex | None:
-    """As NumPy and MATLAB write it: (1+2j), 1-2i or 2j."""
+    """As NumPy, MATLAB and Julia write it: (1+2j), 1-2i, 1+2im or 2j."""
     if not (found := _COMPLEX.fullmatch(word.replace("\N{MINUS SIGN}", "-"))):
         return None
     real, imaginary = parse_number(found[1] or "0"), parse_number(found[2])
     return None if real is None or imaginary is None else complex(real, imaginary)
+
+
+def join_complex(text: str) -> str:
+    """Makes one word of each number like 1 + 2i."""
+    return _SPACED_COMPLEX.sub(r"\1\2j", text) if any(f"{sign} " in text for sign in "+-−") else text
+
+
+def split_lines(text: str) -> list[str]:
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
 def has_decimal_comma(word: str) -> bool:
