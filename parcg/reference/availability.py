@@ -51,7 +51,7 @@ def _start() -> str | None:
         import petsc4py
         from petsc4py import PETSc
 
-        petsc4py.init()
+        petsc4py.init(["parcg", "-no_signal_handler"])  # the program's own handlers stay
         ranks = PETSc.COMM_WORLD.getSize()
     except Exception as error:
         return f"PETSc fails to start ({type(error).__name__}: {error})"

@@ -24,6 +24,13 @@ NEAREST_PRECONDITIONER: dict[str, dict[str, Any]] = {
         "ksp_pc_type": "jacobi",
     },
     "amg": {"pc_type": "gamg"},
+    "cholesky": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+}
+_WITHOUT_MUMPS = {
+    "pc_type": "redundant",
+    "redundant_pc_type": "cholesky",
+    "redundant_pc_factor_mat_ordering_type": "nd",
+    "redundant_pc_factor_shift_type": "positive_definite",
 }
 _NAMES = {"block-jacobi": "block ICC", "amg": "GAMG"}
 _SINGULAR_COARSE_SOLVE = {"mg_coarse_pc_type": "redundant", "mg_coarse_redundant_pc_type": "svd"}
@@ -83,6 +90,9 @@ class PetscSolver:
         settings = {"ksp_type": method, "ksp_norm_type": "unpreconditioned"} | NEAREST_PRECONDITIONER[preconditioner]
         if nullspace is not None and preconditioner == "amg":
             settings |= _SINGULAR_COARSE_SOLVE
+        if preconditioner == "cholesky":
+            has_mumps = PETSc.Sys.hasExternalPackage("mumps")
+            settings |= {"mat_mumps_icntl_24": int(nullspace is not None)} if has_mumps else _WITHOUT_MUMPS
         self._failure = self._set_up(settings | dict(options or {}))
         self.setup_seconds = team.max(perf_counter() - began)
 
