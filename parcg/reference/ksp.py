@@ -32,7 +32,7 @@ _INEXACT = ("mffd", "schurcomplement")  # differences and inner solves: such Mat
 
 
 class _Ended(Exception):
-    """The program's test has given the reason that is the argument."""
+    """The program has ended the solve, for the reason that is the argument."""
 
 
 class PetscKSP:
@@ -85,7 +85,8 @@ class PetscKSP:
 
     def view(self, ksp: Any, viewer: Any) -> None:
         if viewer.getType() == "ascii":
-            viewer.printfASCII("".join(f"{text}\n" for text in (self._system.solver, self._message) if text))
+            for line in f"{self._system.solver or ''}\n{self._message}".strip().splitlines():
+                viewer.printfASCII(f"{line}\n")
 
     def solve(self, ksp: Any, b: Any, x: Any, copies_anyway: bool = False) -> None:
         if ksp.getComputeSingularValues():
@@ -112,8 +113,8 @@ class PetscKSP:
             if not (is_confirmed or is_fresh):
                 x.scale(float(ksp.getInitialGuessNonzero()))
                 return self.solve(ksp, b, x, copies_anyway=True)
-            # The plain test was passed with these very entries, so there only the Mat's rounding can disagree.
-            reason = (_ATOL if norm < atol else _RTOL) if is_confirmed or is_plain else _BREAKDOWN
+            is_rounding = is_plain and norm <= 2 * target  # parcg has measured at most `target`, with these entries
+            reason = (_ATOL if norm < atol else _RTOL) if is_confirmed or is_rounding else _BREAKDOWN
         ksp.setConvergedReason(reason)
 
     def solveTranspose(self, ksp: Any, b: Any, x: Any) -> None:
@@ -127,7 +128,8 @@ class PetscKSP:
     def _iterate(self, ksp: Any, b: Any, x: Any, is_plain: bool) -> int:
         """With the plain test parcg judges for itself. Otherwise it runs until the KSP's test gives a reason."""
         engine, (rtol, atol, _, limit) = engine_of(self._current_solver(ksp)), ksp.getTolerances()
-        stopping, may_read_x = engine.stopping, bool(ksp.getMonitor()) or not is_plain
+        wants_last_x = bool(ask("KSPGetConvergedNegativeCurvature", ksp))  # a trust region's step, not the best x
+        stopping, may_read_x = engine.stopping, bool(ksp.getMonitor()) or wants_last_x or not is_plain
         stopping.rtol, stopping.atol, stopping.max_iterations = rtol * is_plain, atol * is_plain, limit
         x0 = x.getArray(readonly=True).copy() if ksp.getInitialGuessNonzero() else None
 
@@ -142,6 +144,8 @@ class PetscKSP:
                 self._unwritten = None
             if not is_plain and (reason := ksp.callConvergenceTest(state.iteration, _shown(norm))):
                 raise _Ended(reason)
+            if ksp.max_it <= min(state.iteration, limit - 1):  # a monitor has lowered the limit
+                raise _Ended(_REASONS["max_iterations"])
 
         def run() -> Result:
             sign = self._system.A.sign if isinstance(self._system.A, Applied) else 1.0
@@ -155,6 +159,8 @@ class PetscKSP:
                 suspect.sign *= -1
         except _Ended as ended:
             return ended.args[0]
+        if wants_last_x and result.status == "indefinite_matrix" and result.iterations:
+            return _NEGATIVE_CURVATURE
         x.setArray(result.x.local)
         for iteration, norm in enumerate([] if is_watched else result.history[1:].tolist(), 1):
             _report(ksp, iteration, norm)
@@ -166,8 +172,6 @@ class PetscKSP:
         self._message = message
         if status == "non_finite" and team_of(ksp).any(ask("PCGetFailedReason", ksp.getPC())):
             return _PC_FAILED
-        if status == "indefinite_matrix" and ask("KSPGetConvergedNegativeCurvature", ksp):
-            return _NEGATIVE_CURVATURE
         is_asymmetric = isinstance(self._system.A, Applied) and is_assembled(ksp.getOperators()[0])
         return _REASONS.get(status, _NONSYMMETRIC if is_asymmetric else _BREAKDOWN)
 

@@ -56,7 +56,8 @@ class PetscPC:
     def view(self, pc: Any, viewer: Any) -> None:
         if viewer.getType() == "ascii":
             built = str(self._source.solver or "").partition("\n")[2]  # without the line on the method
-            viewer.printfASCII(f"{self._failure or built or self._name}\n")
+            for line in (self._failure or built or self._name).splitlines():
+                viewer.printfASCII(f"{line}\n")
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         y.setArray(self._applied(pc, x.getArray(readonly=True)))

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import parcg
+from parcg.linalg.matrix import petsc_rows
 from parcg.parallel.team import Team
 from parcg.reference.availability import petsc_problem
 from support import everywhere, laplacian, uneven_range, with_random_values
@@ -212,6 +213,14 @@ def test_a_change_that_even_the_probe_misses_is_caught_by_the_mats_own_residual(
     take_values(run, DRIFTED)
     run.matrix.stateSet(state)
     np.testing.assert_allclose(run.solve(), spsolve(DRIFTED.tocsc(), B), atol=1e-8)
+
+
+def test_a_copy_that_is_not_the_mat_never_ends_as_converged(program, monkeypatch):
+    monkeypatch.setattr("parcg.reference.mats.petsc_rows", lambda mat: 1.001 * petsc_rows(mat))
+    run = program(f"{OURS} -ksp_rtol 1e-8 -pc_type jacobi")
+    run.solve()
+    assert run.ksp.getConvergedReason() == -5
+    assert run.ksp.getResidualNorm() == pytest.approx(run.residual() * run.b.norm())
 
 
 def test_without_monitors_no_python_runs_in_a_step_and_the_history_is_still_cgs(program, monkeypatch):
@@ -425,6 +434,48 @@ def test_options_do_what_they_do_with_cg(program, options):
         return np.append(run.solve(), [run.ksp.its, run.ksp.getConvergedReason()])
 
     np.testing.assert_allclose(ended(OURS), ended(THEIRS), atol=1e-9)
+
+
+def test_a_monitor_may_lower_the_iteration_limit(program):
+    def ended(kind):
+        run = program(f"{kind} -pc_type jacobi")
+        run.ksp.setMonitor(lambda ksp, iteration, norm: iteration == 2 and ksp.setTolerances(max_it=4))
+        return np.append(run.solve(), [run.ksp.its, run.ksp.getConvergedReason()])
+
+    np.testing.assert_allclose(ended(OURS), ended(THEIRS), atol=1e-9)
+
+
+def test_negative_curvature_on_request_gives_cgs_last_iterate(program, PETSc):
+    if PETSc.Sys.getVersion() < (3, 19):
+        pytest.skip("this PETSc has no -ksp_converged_neg_curve")
+    shifted = GRID - 0.1 * sparse.eye_array(GRID.shape[0])
+    ours, theirs = (program(f"{kind} -pc_type jacobi -ksp_converged_neg_curve", shifted) for kind in (OURS, THEIRS))
+    np.testing.assert_allclose(ours.solve(), theirs.solve(), atol=1e-7)
+    assert ours.ksp.getConvergedReason() == theirs.ksp.getConvergedReason() == 5 and ours.x.norm() > 0
+
+
+def test_a_time_stepper_retries_a_step_that_is_too_long(PETSc, assemble, configure, comm):
+    """For u' = G u, the matrix I/dt - G of an implicit step is definite only where dt is short enough."""
+    growth = 9 * sparse.eye_array(1640) - GRID
+    G, J, ts = assemble(growth), assemble(growth), PETSc.TS().create(comm)
+    u, f = G.createVecs()
+
+    def function(ts, time, u, rate, f):
+        G.mult(u, f)
+        f.aypx(-1.0, rate)
+
+    def derivative(ts, time, u, rate, shift, J, P):
+        assemble(shift * sparse.eye_array(1640) - growth).copy(P, structure=True)
+
+    ts.setIFunction(function, f)
+    ts.setIJacobian(derivative, J)
+    u.set(1.0)
+    options = "-ts_type beuler -ts_max_steps 1 -ts_max_snes_failures 5 -ts_exact_final_time stepover"
+    ts.setTimeStep(0.16)
+    configure(ts, f"{options} -ts_adapt_type basic -ts_atol 1e9 {OURS} {AMG} -ksp_rtol 1e-11").solve(u)
+    assert ts.getSNESFailures() == 1 and ts.getTime() == pytest.approx(0.04)
+    exact = spsolve(sparse.csc_array(sparse.eye_array(1640) - 0.04 * growth), np.ones(1640))
+    np.testing.assert_allclose(everywhere(u.array_r, comm), exact, rtol=1e-7)
 
 
 def test_a_request_for_eigenvalues_is_not_passed_over(program):
