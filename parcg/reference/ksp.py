@@ -186,7 +186,8 @@ class PetscKSP:
         keeps_old = bool(ask("PCGetReusePreconditioner", pc))  # by the option, by a call, or because a SNES lags it
         # Our own Jacobi is always that of the present matrix, and of its diagonal.
         is_jacobi = pc.getType() == "jacobi" and not keeps_old and not ask("PCJacobiGetType", pc)
-        name = "jacobi" if is_jacobi else _our_name(pc)
+        is_needed = ksp.getNormType() in (_NORMS.PRECONDITIONED, _NORMS.NATURAL)  # then the PC is built in any case
+        name = "jacobi" if is_jacobi else None if is_needed else _our_name(pc)
         choice = "none" if pc.getType() == "none" else name if name and is_copy and source == matrix else pc
         method = self._method or ("pipelined" if is_copy else "classic")  # which needs the fewest products
         return self._system.current_solver(matrix, method, choice, keeps_old)

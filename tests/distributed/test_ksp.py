@@ -478,6 +478,17 @@ def test_a_time_stepper_retries_a_step_that_is_too_long(PETSc, assemble, configu
     np.testing.assert_allclose(everywhere(u.array_r, comm), exact, rtol=1e-7)
 
 
+def test_a_norm_that_needs_the_pc_shares_one_hierarchy_with_the_iteration(program, monkeypatch):
+    built, original = [], parcg.Solver.__init__
+    monkeypatch.setattr(
+        parcg.Solver, "__init__", lambda self, *a, **k: (original(self, *a, **k), built.append(self))[0]
+    )
+    run = program(f"{OURS} {AMG} -ksp_norm_type preconditioned -ksp_rtol 1e-9", GRID)
+    run.solve()
+    assert run.ksp.its < 20 and run.residual() < 1e-7
+    assert sum("preconditioner: amg" in str(solver) for solver in built) == 1
+
+
 def test_a_request_for_eigenvalues_is_not_passed_over(program):
     with pytest.warns(UserWarning, match="no eigenvalues"):
         run = program(f"{OURS} -pc_type jacobi")
