@@ -9,7 +9,7 @@ from typing import Any
 
 from parcg.errors import InputError
 from parcg.io.assembly import as_columns
-from parcg.io.formats import HEAD_BYTES, hypre, matrix_table, recognise, wide_encoding
+from parcg.io.formats import HEAD_BYTES, hypre, matrix_table, recognise
 from parcg.io.source import Source, decoding
 from parcg.io.stored import Request, Stored
 from parcg.io.text.headings import first_of
@@ -19,7 +19,6 @@ from parcg.parallel.team import Team
 # Modules of `formats`, imported when needed. They have read(source, team, request) and read(source, request).
 _PARALLEL = {"matrix market": "matrix_market", "petsc": "petsc_binary", "npy": "npy", "entries": "matrix_table"}
 _SERIAL = {"harwell-boeing": "harwell_boeing", "mat5": "mat", "mat73": "mat", "table": "vector_table"}
-_NAMED = ("mat5", "mat73")
 _DEEPEST = 4  # archives, compressions and encodings around one another
 
 
@@ -64,7 +63,7 @@ def _module(name: str) -> Any:
 
 def _recognise(source: Source, request: Request) -> str:
     kind = recognise(source.name, source.read(0, HEAD_BYTES))
-    if request.variable is not None and kind in _PARALLEL | _SERIAL and kind not in _NAMED:
+    if request.variable is not None and kind in _PARALLEL | _SERIAL and _SERIAL.get(kind) != "mat":
         raise InputError(f"{source.name} has no named variables, so leave out the variable {request.variable!r}.")
     if kind == "table" and request.wants_matrix:
         return "entries" if matrix_table.plain_beginning(source) else "matrix table"
@@ -81,9 +80,9 @@ def _read_alone(source: Source, request: Request, depth: int = 0) -> Stored:
         return _module(_SERIAL[kind]).read(source, request)
     if depth == _DEEPEST:
         raise InputError(f"{source.name} is packed more than {_DEEPEST} times over. Unpack it.")
-    if kind == "wide text":
-        with decoding(source.name, encoding := str(wide_encoding(source.read(0, 8)))):
-            text = source.read(0, source.size).decode(encoding).encode()
+    if kind.startswith("utf-"):
+        with decoding(source.name, kind):
+            text = source.read(0, source.size).decode(kind).encode()
         return _read_alone(Source(source.name, io.BytesIO(text)), request, depth + 1)
 
     from parcg.io import archives

@@ -55,7 +55,6 @@ def triplets(whole, base=1):
     ("form", "last", "outcome"),
     [
         ("{k};{k};2,5", "{k};{k};12.000", "'12.000' could have a decimal point or a thousands"),
-        ("{k};{k};2", "{k};{k};12.000", "'12.000' could have a decimal point or a thousands"),
         ("{k};{k};2,5", "{k};{k};1.5", "both for a decimal point"),
         ("{k}\t{k}\t2.5", "{k}\t{k}\t1,5", "both for a decimal point"),
         ("{k},{k},2.5", "{k} {k} 1.5", "it has 0 value|is not a number|it has 1 value"),
@@ -106,11 +105,14 @@ def test_a_long_row_under_a_header(vectors):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ("Knoten;Last\n1;1.500\n2;12.000\n3;7\n", "line 2: '1.500' could have a decimal point or a thousands"),
         (f"b =\n\n   1.0e+03 *\n\n{THREE}", "line 3: '1.0e.03 .' seems to give a factor"),
         ("   1.0e-03 *\n1.5 -2 3\n", "line 1.* a factor"),
         ("   1.0e+03 *\n1.5 -2\n3\n", "line 1.* a factor"),
         ("1.0e+03 *\n1.5\n-2\n", "line 1.* a factor"),
+        (f"1.0D+03 *\n{THREE}", "a factor"),
+        (f"10^3 x\n{THREE}", "a factor"),
+        (f"values times 1000\n{THREE}", "a factor"),
+        ("%%MatrixMarket matrix array real general\n3 1\n1.5\n12%\n3\n", "'12%' is not a number"),
         (f"Load (x 10^3)\n{THREE}", "a factor"),
         (f"Load ×10³\n{THREE}", "a factor"),
         (f"Scaled by 0.001\nb\n{THREE}", "a factor"),
@@ -145,7 +147,11 @@ def test_a_factor_above_a_matrix_is_refused(system, size):
         (f"# scaled by 0.5\n{THREE}", "line 1, '# scaled by 0.5'", False),
         (f"3\n{THREE}", "line 1, '3'", False),
         (f"Title 1\nalpha = 0.5\n{THREE}", "line 2, 'alpha = 0.5', line 1", True),
-        ("1.5,a1\n-2,b\n3,c\n", "'a1'", False),
+        (f"Load [10^3 N]\n{THREE}", "line 1", True),
+        ("load,name\n1.5,a\n-2,b1\n3,c\n", "'b1'", False),
+        ("N3,1.5\nN1,-2\nN2,3\n", "'N2'", True),
+        ("1.5 +i*2\n-2 -i*4\n3 +i*6\n", "'+i*6'", True),
+        ("1.5 kN\n-2 kN\n3 -\n", "'-'", True),
         ("1.5,a\n-2,12%\n3,c\n", "'12%'", True),
         ("1.5 E+03\n-2 E+03\n3 E+03\n", "'E+03'", True),
     ],
@@ -155,8 +161,26 @@ def test_what_is_passed_over_is_named(vectors, content, named, is_warning):
     assert values[:, 0].tolist() == [1.5, -2, 3] and named in notes and ("Warning" in notes) == is_warning
 
 
+@pytest.mark.parametrize("form", ["Knoten\tLast\n1\t{}\n2\t{}\n3\t{}\n", "Last\n{}\n{}\n{}\n", "{} {} {}"])
+def test_points_that_may_set_off_thousands(vectors, form):
+    assert "'1.500' is read with a decimal point" in vectors(form.format("1.500", "12.000", "750"))[1]
+    for plain in (["1.500", "12.000", "750.000"], ["1.125", "12.375", "750"], ["1.500", "0.250", "750"]):
+        assert "Warning" not in vectors(form.format(*plain))[1]
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_a_point_before_three_digits_beside_semicolons(vectors, system, size):
+    warning = "Warning: .*'12.000' could have a decimal point or a thousands separator"
+    values, notes = vectors("Knoten;Last\n" + diagonal(size, "{k};12.000", "{k};1.500"), size)
+    assert values[-1] == 1.5 and re.search(warning, notes)
+    with pytest.raises(parcg.InputError, match="seems to set off thousands"):
+        vectors("Knoten;Last\n" + diagonal(size, "{k};7", "{k};12.000"), size)
+    assert re.search(warning, system(diagonal(size, "{k};{k};2", "{k};{k};12.000"))[2])
+    assert "Warning" not in vectors("Knoten;Last\n1;1.500\n2;12.000\n3;0.5\n")[1]
+
+
 def test_read_matrix_warns(comm, save):
-    with pytest.warns(UserWarning, match="passed over text like '1k'"):
+    with pytest.warns(UserWarning, match="passed over text like '2k'"):
         parcg.read_matrix(save("1 1 2 2k\n2 2 2 1k\n"), comm=comm)
 
 
@@ -168,6 +192,7 @@ def test_read_matrix_warns(comm, save):
         "ComplexF64[1.0 + 2.0im, -3.0 - 0.45im]",
         "1.0+2.0im,-3.0-0.45im\n",
         "   1 +    2i\n  -3 - 0.45i\n",
+        "1 +2i\n-3.0 -0.45i\n",
         "1 + 2*I\n-3 - 0.45*I\n",
     ],
 )
@@ -198,6 +223,7 @@ def test_triplets_that_are_cut_off_under_their_size_line(system, size, base):
         ("*Dload\nall, GRAV, 9.81, 0, 0, -1\n", "*DLOAD"),
         ("*Dsload\ntop, P, 5.\n*Temperature\nall, 300.\n", "*DSLOAD, *TEMPERATURE"),
         ("*Boundary\n1, 1, 1, 0.01\n", "*BOUNDARY"),
+        ("*Boundary, user\n1, 1, 1\n", "*BOUNDARY"),
         ("*Include, input=more.inp\n", "*INCLUDE"),
         ("*Boundary\n1, 1, 3\n2, ENCASTRE\n3, 1, 1, 0.\n*Node Print\nU\n*End Step\n", None),
     ],

@@ -20,6 +20,10 @@ _SIGNATURES = {
     "petsc": rb"(\0\0\0\0)?\0\x12\x7b.",
     "mat5": rb".{124}(\0\x01IM|\x01\0MI)",
     "mat73": rb".{124}(\0\x02IM|\x02\0MI)",
+    "utf-32": rb"\xff\xfe\0\0|\0\0\xfe\xff",
+    "utf-16": rb"\xff\xfe|\xfe\xff",
+    "utf-16-le": rb"([\t\n\r -~]\0){4}",  # with no byte-order mark
+    "utf-16-be": rb"(\0[\t\n\r -~]){4}",
 }
 
 _EXPORT = "parcg does not read that: export the numbers as Matrix Market, CSV or .npy"
@@ -59,15 +63,13 @@ _HARWELL_BOEING = re.compile(
 
 
 def recognise(name: str, head: bytes) -> str:
-    """A key of `_SIGNATURES`, "wide text", "matrix market", "harwell-boeing" or "table"."""
+    """A key of `_SIGNATURES`, "matrix market", "harwell-boeing" or "table"."""
     for kind, signature in _SIGNATURES.items():
         if re.match(signature, head, re.DOTALL):
             return kind
     for signature, cause in _UNREADABLE.items():
         if re.match(signature, head.removeprefix(codecs.BOM_UTF8)):
             raise InputError(f"{name} {cause}.")
-    if wide_encoding(head):
-        return "wide text"
     if _MATRIX_MARKET.search(head):
         return "matrix market"
     if _HARWELL_BOEING.search(head[:1024].replace(b"\r", b"\n")):
@@ -78,14 +80,3 @@ def recognise(name: str, head: bytes) -> str:
             "Rutherford-Boeing, MAT (v5 to v7.3), .npz, .npy, hypre's IJ, Abaqus matrix output, and text or CSV."
         )
     return "table"
-
-
-def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, from the byte-order mark or from the zero bytes between the first characters."""
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if re.match(rb"([\t\n\r -~]\0){4}", head):
-        return "utf-16-le"
-    return "utf-16-be" if re.match(rb"(\0[\t\n\r -~]){4}", head) else None

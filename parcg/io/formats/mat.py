@@ -62,7 +62,9 @@ def serve(arguments: str) -> None:
     file = sys.stdin.buffer if sys.stdin.buffer.seekable() else io.BytesIO(sys.stdin.buffer.read())
     try:
         with decoding(name, "a MAT file"):
-            variables = _open(name, file, is_hdf5)
+            library = importlib.import_module("h5py" if is_hdf5 else "scipy.io")
+            content = library.File(file, "r") if is_hdf5 else library.loadmat(file, struct_as_record=False)
+            variables = (_hdf5_variables if is_hdf5 else _variables)(name, content)
             stored = read_variables(name, dict(variables), Request(variable, tuple(lengths)), base=1)
     except InputError as error:
         sys.stdout.buffer.write(os.fsencode(str(error)))
@@ -70,12 +72,6 @@ def serve(arguments: str) -> None:
     arrays: Any = stored.data._asdict() if isinstance(stored.data, Triples) else {"dense": stored.data}
     arrays |= {} if stored.rhs is None else {"rhs": stored.rhs}
     np.savez(sys.stdout.buffer, shape=stored.shape, notes=stored.notes, **arrays)
-
-
-def _open(name: str, file: Any, is_hdf5: bool) -> Iterator[tuple[str, Variable]]:
-    if is_hdf5:
-        return _hdf5_variables(name, importlib.import_module("h5py").File(file, "r"))
-    return _variables(name, importlib.import_module("scipy.io").loadmat(file, struct_as_record=False))
 
 
 def _variables(name: str, fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Variable]]:

@@ -131,8 +131,8 @@ def _size_line(i: np.ndarray, j: np.ndarray, values: np.ndarray, team: Team) -> 
         return []
     counts = [len(i), ((i == rows) & (j == rows)).sum(), (np.maximum(i, j) == rows).sum(), (i > rows).sum()]
     lines, in_the_corner, in_the_last_row, beyond = team.sum(np.array(counts))
-    # A file that is cut off has lost A[n, n] first. So only one in falling order may begin with such an entry.
-    is_falling = not all(team.any((np.diff(indices) > 0).any()) for indices in (i, j))
+    # A file that is cut off has lost A[n, n] first. So only one that runs down to A[1, 1] may begin with that entry.
+    is_falling = team.any(team.sum_before(len(i)) + len(i) == lines and (np.maximum(i[-1:], j[-1:]) <= 1).any())
     could_count = in_the_last_row == 1 or lines - 1 <= entries.real <= rows**2
     is_size = not beyond and (in_the_corner > 1 or (could_count and (entries == lines - 1 or not is_falling)))
     return [int(rows), int(entries.real)] if is_size else []

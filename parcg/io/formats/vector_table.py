@@ -38,23 +38,34 @@ def read(source: Source, request: Request) -> Stored:
             raise
         return stored
     notes = table.notes(name, request.columns is not None)
-    if len(next(iter(table.columns.values()))) not in request.lengths:  # a single row
+    if len(table.array()) not in request.lengths:  # a single row
         table = table._replace(columns={0: table.array()[0]}, others={}, names=[])
     values, said = _vectors(name, table, request)
+    said += _notes_on_points(name, text, table)
     return Stored((len(values), values.shape[1]), values, base=1, notes=(*said, *notes), is_picked=True)
 
 
 def _without_brackets(body: str) -> str:
     """The inside of a list as Python, MATLAB or JSON print it, as a line for each row."""
-    body = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", body)
-    body = re.sub(r"(?<=[\d.]) *([+-]) *(?=[\d.]+(e[+-]?\d+)? *[ij])", r"\1", body)  # NumPy pads complex numbers
+    body = join_complex(re.sub(r"np\.\w+\(([^()]*)\)", r"\1", body))
     rows = re.split(r"\][\s,]*\[|;", body) if re.search(r"[\[;]", body) else re.split(r"[\s,]+", body)
     return "\n".join(" ".join(re.split(r"[\s,\[\]]+", row)) for row in rows)
 
 
+def _notes_on_points(name: str, text: str, table: Table) -> list[str]:
+    """No program writes 1.500 and 750 in one column, unless the point sets off thousands."""
+    body = "\n".join(split_lines(text)[len(table.above) :])
+    found = not re.search(r"\.(?!\d{3}\b(?![.,]\d))|(\d{4}|\b0)\.", body) and re.search(r"\d+\.\d\d0\b", body)
+    if not found or not body.count(".") % len(table.array()) or (table.separator == ";" and not table.warnings):
+        return []
+    if table.separator == ";":
+        raise InputError(f"{name}: the point in {quote(found[0])} seems to set off thousands. Remove such points.")
+    return [f"Warning: {name}: {quote(found[0])} is read with a decimal point. Remove points that set off thousands."]
+
+
 def _without_sizes(name: str, table: Table, request: Request) -> Table:
     """Of a length that fits, once a first line that gives the sizes is left out."""
-    height, width = len(next(iter(table.columns.values()))), len(table.columns)
+    height, width = len(table.array()), len(table.columns)
     first = [column[0] for column in table.columns.values()]
     if height not in request.lengths and height - 1 in request.lengths and first == [height - 1, 2][:width]:
         above = [*table.above, " ".join(f"{size.real:.0f}" for size in first)]
@@ -93,7 +104,7 @@ def _wrapped(name: str, text: str, length: int) -> Stored | None:
             is_headed = len(heading) == widths[0] or any(map(headings.names_an_index, heading))
             if is_headed or (len(widths) > 1 and (is_numbering(first := values[:: widths[0], 0]) or _is_rising(first))):
                 return None
-            if len(widths) > 1 and not is_counted:
+            if min(len(widths), widths[0]) > 1 and not is_counted:
                 notes[0] = (
                     f"Warning: {notes[0]} But it may be a table of {len(widths)} rows and {widths[0]} columns, for "
                     f"another system. If it is one vector, put its length, {length}, on a line above the numbers."

@@ -1,7 +1,4 @@
-"""The cells of text or CSV, the way that people and spreadsheets save them: what separates them, and their numbers.
-
-Whatever is decided here is decided from every line of the file.
-"""
+"""The cells of text or CSV: what separates them, and their numbers. Both are told from every line of the file."""
 
 import array
 import contextlib
@@ -92,8 +89,10 @@ def is_number(cell: str) -> bool:
     return is_plain or has_decimal_comma(cell) or bool(_GROUPED.fullmatch(cell))
 
 
-def numbers_of(name: str, rows: Iterable[Row], separator: str | None, width: int = 0) -> np.ndarray:
-    """Sees to it that a point or a comma means the same throughout. The default `width` is the first row's."""
+def numbers_of(
+    name: str, rows: Iterable[Row], separator: str | None, width: int = 0, notes: list[str] | None = None
+) -> np.ndarray:
+    """Sees to it that a point or a comma means the same throughout. With `notes` for a warning, 1.500 may be 1.5."""
     thousands = "." if separator == ";" else ","  # where people write this separator
     seen: dict[str, str] = {}  # each decimal mark, or "?" for a cell such as 1,234; and where it first was
     values, imaginary = array.array("d"), {}
@@ -122,10 +121,10 @@ def numbers_of(name: str, rows: Iterable[Row], separator: str | None, width: int
             "Use one of them, and no thousands separator."
         )
     if "?" in seen and thousands not in seen:
-        raise InputError(
-            f"{name}, {seen['?']} could have a decimal {'point' if thousands == '.' else 'comma'} or a thousands "
-            "separator. Write it with no thousands separator, or with another number of decimals than three."
-        )
+        doubt = f"{name}, {seen['?']} could have a decimal {'point' if thousands == '.' else 'comma'} or a thousands"
+        if notes is None or "," in (thousands, *seen):
+            raise InputError(f"{doubt} separator. Write it with no such separator, or with more decimals than three.")
+        notes.append(f"Warning: {doubt} separator. It is read with a decimal point: remove any that set off thousands.")
     result = np.frombuffer(values).astype(complex if imaginary else float, copy=False)
     if imaginary:
         result.imag[list(imaginary)] = list(imaginary.values())

@@ -14,10 +14,11 @@ _NUMBER = "#|№|n°|nº|i|id|idx|ind|index|indice|label|no|nr|num|number|nummer
 _VALUES = "[xyzbfuv]|f[xyz]|rhs|loads?|last(fall)?|forces?|kraft|charge|carga|val(ue)?s?|wert|case|source|re|im"
 _UNIT = re.compile(r"|[-#1–]|\[.*\]|\(.*\)|([kMGmµc]?(N|Pa|m|W|K|A|V|J|s|g|Nm)|°C|lbf|psi|in|ft|units?)([/*·^].*)?")
 _FACTOR = re.compile(
-    r"(?i)^[\s\d.e+-]*\d\s*[*×]\W*$|(?<!\w)(?<!\d )[x×*] ?(?:10+\b|10[^\x00-\x7f]|1(?:\.0*)?e[-+]?\d)"
+    r"(?i)^[\s\d.ed^+-]*\d\s*([*×x]|times)\W*$"
+    r"|(?<!\w)(?<!\d )([x×*]|times) ?(?:10+\b|10[^\x00-\x7f]|1(?:\.0*)?e[-+]?\d)"
     r"|(?:scal(?:e|ed|ing)|multipli\w+|fa[ck]tor)\W+(?:(?:by|is|of)\W+)?(?!(?<![-.,])1(?:\.0*)?(?![\w.,]))\d"
 )  # 1.0e+03 *, (x 10^3) or SCALE FACTOR=1000.
-_REAL = re.compile(r"(?<![\w.])(\d*\.\d+|\d+(\.\d*)?[eE][-+]?\d+)(?![\d.])")
+_REAL = re.compile(r"(?<![\w.])(\d*\.\d+|(\d+(\.\d*)?[eE]|10\^)[-+]?\d+)(?![\d.])")
 
 
 def refuse_a_factor(name: str, lines: Sequence[str]) -> None:

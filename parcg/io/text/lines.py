@@ -70,7 +70,7 @@ def read_section(
 
 def words_of(line: str, separator: str = " ") -> list[str]:
     """Without a comment, or the quotes and the empty last cells of a spreadsheet. An empty cell is an empty word."""
-    line = re.split("[%#]", line)[0].replace('"', "").strip().rstrip(f"{separator} \t")
+    line = re.split(r"#|(?<![\d.])%|%(?=.*\w)", line)[0].replace('"', "").strip().rstrip(f"{separator} \t")  # not 12%
     return re.split(rf"\s*{separator}\s*|\s+", line) if line else []
 
 

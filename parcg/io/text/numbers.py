@@ -3,9 +3,10 @@
 import re
 
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.ASCII | re.IGNORECASE)
+_POWER = r"(?:[eE][+-]?\d+)?"
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.ASCII | re.IGNORECASE)
 _COMPLEX = re.compile(r"\(?([^()]*?[\d.](?=[+-]))?\+?([+-]?[\d.]+(?:[ed][+-]?\d+)?)(?:im?|j)\)?", re.IGNORECASE)
-_SPACED_COMPLEX = re.compile(r"(?<=[\d.]) *([-+−]) +([\d.]+(?:[eE][+-]?\d+)?) ?\*?(?:im?|j|I)\b")
+_SPACED_COMPLEX = re.compile(rf"(\.\d*{_POWER}|\d(?= *[-+−] | +\+)) *([-+−]) *([\d.]+{_POWER}) ?\*?(?:im?|j|I)\b")
 _DECIMAL_COMMA = re.compile(r"[+-]?[\d.]*,\d+([ed][+-]?\d+)?", re.ASCII | re.IGNORECASE)
 
 
@@ -26,8 +27,8 @@ def parse_complex(word: str) -> complex | None:
 
 
 def join_complex(text: str) -> str:
-    """Makes one word of each number like 1 + 2i."""
-    return _SPACED_COMPLEX.sub(r"\1\2j", text) if any(f"{sign} " in text for sign in "+-−") else text
+    """Makes one word of each number like 1 + 2i or 1.5 -2i; but 1 -2i may be an index and a value."""
+    return _SPACED_COMPLEX.sub(r"\1\2\3j", text) if re.search(r"[ijI](?<![^\W\d].)m?\b", text) else text
 
 
 def split_lines(text: str) -> list[str]:
@@ -57,6 +58,6 @@ def quote(text: str) -> str:
 def decode(text: bytes) -> str:
     """Numbers are the same in every code page, so one that is not UTF-8 need not be known."""
     try:
-        return text.decode().replace("\ufeff", "").rstrip("\x1a")
+        return text.decode().replace("\ufeff", "").replace("\x1a", " ")
     except UnicodeDecodeError:
-        return text.removeprefix(b"\xef\xbb\xbf").decode("cp1252", "replace").rstrip("\x1a")
+        return text.removeprefix(b"\xef\xbb\xbf").decode("cp1252", "replace").replace("\x1a", " ")

@@ -14,17 +14,19 @@ from parcg.io.text.headings import find_names, first_of, names_an_index, notes_o
 from parcg.io.text.numbers import join_complex, quote, split_lines
 
 _LIKE_A_NUMBER = re.compile(r"(\W*|[A-Z]{3} |[EeDd][-+]|x)\d")  # 12%, (3), $5, USD 5, E+03, x10^3; but not a name, N12
+_PART_OF_A_NUMBER = re.compile(r".*\d|([-+−±%]|im?|j|I)$")  # in a column that has no heading
 
 
 class Table(NamedTuple):
     """Places count all the file's columns, from 0."""
 
     columns: dict[int, np.ndarray]  # of numbers, by place
-    others: dict[int, str]  # a cell of each other column, one like a number if it has any; "" if all are empty
+    others: dict[int, str]  # of each other column, the cell that is most like a number; "" if all are empty
     names: list[str]  # by place, or none at all
     sizes: list[int]  # from a line of whole numbers just above
     above: list[str]  # all the lines above
     separator: str | None
+    warnings: list[str]
 
     def name_of(self, place: int) -> str:
         return self.names[place] if place < len(self.names) else ""
@@ -34,9 +36,10 @@ class Table(NamedTuple):
 
     def notes(self, name: str, is_picked: bool = False) -> tuple[str, ...]:
         """Names what was not used. The user who picks columns knows of the others."""
-        cells = [] if is_picked else list(filter(None, self.others.values()))
-        level, listing = "Warning: " * any(map(_LIKE_A_NUMBER.match, cells)), first_of(list(map(quote, cells)))
-        return *notes_on_titles(name, self.above), *[f"{level}{name}: passed over text like {listing}."] * bool(cells)
+        cells = {k: cell for k, cell in self.others.items() if cell and not is_picked}
+        odd = any((_LIKE_A_NUMBER if self.name_of(k) else _PART_OF_A_NUMBER).match(cell) for k, cell in cells.items())
+        note = f"{'Warning: ' * odd}{name}: passed over text like {first_of(list(map(quote, cells.values())))}."
+        return *self.warnings, *notes_on_titles(name, self.above), *[note] * bool(cells)
 
 
 def read_table(name: str, text: str, may_be_a_row: bool = True, any_length: bool = False) -> Table:
@@ -73,8 +76,9 @@ def read_table(name: str, text: str, may_be_a_row: bool = True, any_length: bool
     prefixes = dict(sorted(prefixes.items()))
     others = {k: "" for k in range(max(width, len(names))) if k not in prefixes}
     rows = itertools.islice(enumerate((split(line, separator) for line in lines), 1), start, None)
-    values = numbers_of(name, _select(name, rows, prefixes, others, separator), separator, len(prefixes))
-    return Table(dict(zip(prefixes, values.T, strict=True)), others, names, sizes, raw[:start], separator)
+    warnings: list[str] = []
+    values = numbers_of(name, _select(name, rows, prefixes, others, separator), separator, len(prefixes), warnings)
+    return Table(dict(zip(prefixes, values.T, strict=True)), others, names, sizes, raw[:start], separator, warnings)
 
 
 def _is_bare(cells: list[str], numeric: tuple[int, ...]) -> bool:
@@ -106,5 +110,6 @@ def _select(
                         f"{name}, line {number}: it has {cause}. Give every line as many values, each without spaces "
                         "in it, with 0 for an empty cell."
                     )
-                others[k] = cell if _LIKE_A_NUMBER.match(cell) else others.get(k) or cell
+                if not (kept := others.get(k)) or (_PART_OF_A_NUMBER.match(cell) and not _LIKE_A_NUMBER.match(kept)):
+                    others[k] = cell
             yield number, [cells[k].removeprefix(prefix) for k, prefix in prefixes.items() if k < len(cells)]
