@@ -16,7 +16,6 @@ nav:
       - file-formats.md
       - methods.md
       - preconditioners.md
-      - row-order.md
       - multigrid.md
       - row-order.md
       - sequences.md
@@ -35,13 +34,15 @@ validation:
 theme:
   name: material
   font: false  # the pages fetch nothing from other hosts
-  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.integrate]
   icon: {logo: material/matrix}
+
+extra_css: [style.css]
 
 markdown_extensions:
   - tables
   - toc: {permalink: true}
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
 
 plugins:
