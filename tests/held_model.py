@@ -21,19 +21,21 @@ def build(comm, folder):
     """
     from parcg.cli.checkpoints.checkpointer import Checkpointer
     from parcg.cli.checkpoints.signals import stop_requested
+    from parcg.solvers.control import loop
 
-    wish, hold = Checkpointer.wish, Path(folder, "hold")
+    request, hold = Checkpointer.request, Path(folder, "hold")
 
-    def wish_after_a_wait(self, iteration):
+    def request_after_a_wait(self, iteration):
         if iteration >= 10 and hold.exists():
             Path(folder, f"held-{comm.rank}").touch()
             while hold.exists() and not stop_requested():
                 time.sleep(0.02)
         if Path(folder, "slow").exists():
             time.sleep(0.03)
-        return wish(self, iteration)
+        return request(self, iteration)
 
-    Checkpointer.wish = wish_after_a_wait
+    loop._LONGEST_RUN = 0  # so that it is asked before every step
+    Checkpointer.request = request_after_a_wait
     Path(folder, f"pid-{comm.rank}").write_text(str(os.getpid()))
     whole = matrix()
     return whole[whole.shape[0] * comm.rank // comm.size : whole.shape[0] * (comm.rank + 1) // comm.size]

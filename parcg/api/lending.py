@@ -4,26 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from parcg.api.solver import Solver, engine_of
 from parcg.solvers.engine import Engine
 
 _WIDTHS = (1, 2, 4, 8)  # of the blocks that share a cycle; each has kernels of its own to compile
 
 
-def as_linear_operator(solver: Solver) -> Any:
+def as_linear_operator(engine: Engine) -> Any:
     from scipy.sparse.linalg import LinearOperator
 
     def apply(values: np.ndarray) -> np.ndarray:
-        return precondition(solver, np.asarray(values))
+        with engine.backend.one_at_a_time:
+            return precondition(engine, np.asarray(values))
 
-    backend = engine_of(solver).backend
+    backend = engine.backend
     shape, dtype = (backend.ownership.local_size,) * 2, complex if backend.is_complex else float
     return LinearOperator(shape, matvec=apply, rmatvec=apply, matmat=apply, rmatmat=apply, dtype=dtype)
 
 
-def precondition(solver: Solver, values: np.ndarray) -> np.ndarray:
+def precondition(engine: Engine, values: np.ndarray) -> np.ndarray:
     """For this rank's part of a vector, or its rows of a block, in the user's numbering. Collective."""
-    engine = engine_of(solver)
     engine.follow_matrix()
     block = values[:, None] if values.ndim == 1 else values
     rows, width = block.shape
@@ -41,15 +40,19 @@ def precondition(solver: Solver, values: np.ndarray) -> np.ndarray:
 def _in_blocks(engine: Engine, block: np.ndarray) -> np.ndarray:
     M, numbering, null = engine.M, engine.backend.numbering, engine.nullspace
     image = np.empty(block.shape)
+
+    def project(columns: np.ndarray) -> None:
+        if null is not None:
+            for column in columns.T:
+                null.remove_from(column)
+
     for first in range(0, block.shape[1], _WIDTHS[-1]):
         given = numbering.to_working(block[:, first : first + _WIDTHS[-1]])
         count = given.shape[1]
         x = np.zeros((len(given), next(width for width in _WIDTHS if width >= count)))
         x[:, :count], out = given, np.empty_like(x)
-        for column in x.T if null else ():
-            null.remove_from(column)
-        M.bind(*((x[:, 0], out[:, 0]) if count == 1 else (x, out)))()
-        for column in out.T if null else ():
-            null.remove_from(column)
+        project(x)
+        M.apply(*((x[:, 0], out[:, 0]) if count == 1 else (x, out)))
+        project(out)
         np.multiply(numbering.to_user(out[:, :count]), M.eigenvalue_scale, out=image[:, first : first + count])
     return image

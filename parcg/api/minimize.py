@@ -26,7 +26,7 @@ from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.custom import Custom
-from parcg.solvers.supervision import Snapshot, Supervisor
+from parcg.solvers.control.supervision import Snapshot, Supervisor
 
 Callback = Callable[[MinimizeState], object]
 

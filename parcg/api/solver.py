@@ -1,12 +1,14 @@
 """`Solver` and `solve`."""
 
 import warnings
+from dataclasses import replace
 from operator import itemgetter
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
+from parcg.api import lending
 from parcg.errors import ConvergenceWarning, InputError, choose_name
 from parcg.linalg.arrays import number_array, require_finite
 from parcg.linalg.complex import is_complex
@@ -14,10 +16,11 @@ from parcg.linalg.operator import Backend, Operator, backend_for, backend_of
 from parcg.preconditioners.build import build_preconditioner, parse_choice
 from parcg.preconditioners.options import AutoOptions
 from parcg.solvers.automatic import Chooser
-from parcg.solvers.engine import Callback, Engine, require_definite_diagonal
+from parcg.solvers.control.setup import require_definite_diagonal
+from parcg.solvers.engine import Engine
 from parcg.solvers.nullspace import Nullspace
 from parcg.solvers.options import CG_METHODS, DIRECTION_METHODS, METHODS, Stopping, count, reproducible_method
-from parcg.solvers.result import Result, State
+from parcg.solvers.result import Callback, Result, State
 from parcg.solvers.sequences.many import ManySolves
 from parcg.solvers.sequences.recycling import Recycler
 
@@ -29,6 +32,18 @@ class _Default(str):
 _JACOBI_IF_POSSIBLE = _Default("jacobi")
 
 
+def _setting(name: str) -> Any:
+    def change(solver: "Solver", value: Any) -> None:
+        stopping, team = solver._engine.stopping, solver._engine.backend.team
+        with team.together():
+            value = getattr(replace(stopping, **{name: value}), name)
+        if team.any(value != team.broadcast(value)):
+            raise InputError(f"The ranks were given different values of {name}: every rank must set the same one.")
+        setattr(stopping, name, value)
+
+    return property(lambda solver: getattr(solver._engine.stopping, name), change, doc="Setting it is collective.")
+
+
 class Solver:
     """Set up once, then solve A x = b for any number of right-hand sides. Construction and `solve` are collective.
 
@@ -38,8 +53,10 @@ class Solver:
     `nullspace` is "constant" or vectors; `directions` are vectors for conjugate-directions and gram-schmidt.
     With `reproducible`, results have the same bits on any number of ranks.
     `recycle` is how many vectors from earlier solves are kept to shorten later ones.
-    Printing a Solver shows what set-up chose.
+    `rtol`, `atol` and `max_iterations` may be set between solves. Printing a Solver shows what set-up chose.
     """
+
+    rtol, atol, max_iterations = _setting("rtol"), _setting("atol"), _setting("max_iterations")
 
     def __init__(
         self, A: Operator, method: str = "pipelined", preconditioner: Any = _JACOBI_IF_POSSIBLE, rtol: float = 1e-8,
@@ -93,7 +110,9 @@ class Solver:
 
         is_twinned = isinstance(choice, Operator) and backend_of(choice).is_complex
         hints = nullspace, directions, getattr(choice, "near_nullspace", None), 1j if is_twinned else None
-        self._engine = set_up(backend_for(A, *hints), nullspace)
+        self._one_at_a_time = backend.one_at_a_time
+        with self._one_at_a_time:
+            self._engine = set_up(backend_for(A, *hints), nullspace)
         null, numbering = self._engine.nullspace, self._engine.backend.numbering
         self._set_up_complex = lambda: set_up(backend.complex_twin, null and numbering.to_user(null.basis))
         self._complex_engine: Engine | None = None
@@ -108,28 +127,24 @@ class Solver:
         Up to eight columns at a time share the steps of classic CG. A method other than pipelined, classic and auto
         solves them one after another, as does `recycle`. Warns once if any does not converge.
         """
-        began, engine = perf_counter(), engine_for(self, B, X0)
-        B, X0 = _checked_columns(B, X0, engine.backend)
-
-        def system(k: int) -> tuple[np.ndarray, np.ndarray | None]:
-            return B[:, k], None if X0 is None else X0[:, k]
-
-        if B.shape[1] > 1 and engine.can_lock_step:
-            results = [result for _, result in sorted(ManySolves(engine, system, range(B.shape[1])), key=itemgetter(0))]
-            for result in results:
-                result.seconds["solve"] = (perf_counter() - began) / len(results)
-        else:
-            results = [engine.run(*system(k)) for k in range(B.shape[1])]
+        with self._one_at_a_time:
+            results = _solve_columns(engine_for(self, B, X0), B, X0)
         if failed := [k for k, result in enumerate(results) if not result.converged]:
             message = f"{len(failed)} of {len(results)} columns did not converge. Column {failed[0]}: "
             warnings.warn(message + results[failed[0]].message, ConvergenceWarning, stacklevel=2)
+        elif suspect := [k for k, result in enumerate(results) if result._is_suspect]:
+            warnings.warn(f"Column {suspect[0]}: {results[suspect[0]].message}", ConvergenceWarning, stacklevel=2)
         return results
 
     def refresh(self) -> None:
         """After `A.update`: recompute the preconditioner's numbers, keeping what depends on the pattern."""
-        for engine in (self._engine, self._complex_engine):
-            if engine is not None:
+        with self._one_at_a_time:
+            for engine in filter(None, (self._engine, self._complex_engine)):
                 engine.refresh()
+
+    def aspreconditioner(self) -> Any:
+        """The preconditioner as a SciPy LinearOperator on this rank's rows. Its products are collective."""
+        return lending.as_linear_operator(self._engine)
 
     def __str__(self) -> str:
         engine = self._engine
@@ -150,6 +165,20 @@ def engine_for(solver: Solver, *vectors: Any) -> Engine:
     if solver._complex_engine is None:
         solver._complex_engine = solver._set_up_complex()
     return solver._complex_engine
+
+
+def _solve_columns(engine: Engine, B: Any, X0: Any) -> list[Result]:
+    began, (B, X0) = perf_counter(), _checked_columns(B, X0, engine.backend)
+
+    def system(k: int) -> tuple[np.ndarray, np.ndarray | None]:
+        return B[:, k], None if X0 is None else X0[:, k]
+
+    if B.shape[1] <= 1 or not engine.can_lock_step:
+        return [engine.run(*system(k)) for k in range(B.shape[1])]
+    results = [result for _, result in sorted(ManySolves(engine, system, range(B.shape[1])), key=itemgetter(0))]
+    for result in results:
+        result.seconds["solve"] = (perf_counter() - began) / len(results)
+    return results
 
 
 def _checked_columns(B: Any, X0: Any, backend: Backend) -> tuple[np.ndarray, np.ndarray | None]:
@@ -185,8 +214,9 @@ def solve(
 
 
 def _run(solver: Solver, b: Any, x0: Any, callback: Callback | None) -> Result:
-    engine = engine_for(solver, b, x0)
-    return engine.run(b, x0, _with_local_x(callback, engine.backend))
+    with solver._one_at_a_time:
+        engine = engine_for(solver, b, x0)
+        return engine.run(b, x0, _with_local_x(callback, engine.backend))
 
 
 def _with_local_x(callback: Callback | None, backend: Backend) -> Callback | None:
@@ -203,6 +233,7 @@ def _with_local_x(callback: Callback | None, backend: Backend) -> Callback | Non
 
 
 def warn_unless_converged(result: Result) -> Result:
-    if not result.converged:
+    """Or if x is suspect. A stop that the user asked for needs no warning."""
+    if result.status != "interrupted" and (result._is_suspect or not result.converged):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result

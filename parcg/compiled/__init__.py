@@ -1,5 +1,5 @@
-"""Numba plumbing: the kernel decorators with their cache, and portable SIMD operations."""
+"""Numba plumbing: the kernel decorators with their cache, bound calls, and portable SIMD operations."""
 
-from parcg.compiled.decorators import kernel, setup_kernel, shortcut, sweep
+from parcg.compiled.decorators import inlined, kernel, setup_kernel, sweep
 
-__all__ = ["kernel", "setup_kernel", "shortcut", "sweep"]
+__all__ = ["inlined", "kernel", "setup_kernel", "sweep"]

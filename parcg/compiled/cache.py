@@ -76,6 +76,17 @@ def attach(dispatcher: Any) -> Any:
     return dispatcher
 
 
+def compile_all(wanted: list[tuple[Any, tuple]]) -> None:
+    """These kernels for these signatures. Ranks share the work: each first passes over what another is compiling."""
+    for dispatcher, signature in wanted:
+        with contextlib.suppress(AttributeError):  # no cache of ours
+            if dispatcher._cache.is_being_compiled(signature):
+                continue
+        dispatcher.compile(signature)
+    for dispatcher, signature in wanted:
+        dispatcher.compile(signature)
+
+
 class _KernelFiles:
     """Takes the place of Numba's cache object: Numba compiles between a failed load and a save."""
 
@@ -94,6 +105,15 @@ class _KernelFiles:
         finally:
             self._held.close()
             self._held = outer
+
+    def is_being_compiled(self, signature: Any) -> bool:
+        for path in self._paths(signature)[:1]:
+            with contextlib.suppress(OSError), path.with_suffix(".lock").open() as lock:
+                try:
+                    fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                except OSError as error:
+                    return isinstance(error, BlockingIOError)
+        return False
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with _or_uncached():

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from parcg.compiled import setup_kernel, sweep
+from parcg.compiled import kernel, setup_kernel, sweep
+from parcg.compiled.calls import Call, bound
 from parcg.errors import InputError
 from parcg.linalg.exact_sums import exact_dot
 from parcg.linalg.storage.triangle import aligned_zeros
@@ -17,6 +18,30 @@ def work_vectors(size: int, count: int, dtype: type = np.float64) -> list[np.nda
     stride = size + -size % 512 + 48
     block = aligned_zeros(stride * count, dtype)
     return [block[k * stride : k * stride + size] for k in range(count)]
+
+
+def padded(values: np.ndarray) -> np.ndarray:
+    """A copy followed by ones, up to a whole number of SIMD registers."""
+    copy = aligned_zeros(len(values) + -len(values) % 8)
+    copy[: len(values)], copy[len(values) :] = values, 1.0
+    return copy
+
+
+def bind_copy(source: np.ndarray, target: np.ndarray) -> Call:
+    """What the source lacks of the target's length becomes zero."""
+    return bound(_copy, source.reshape(-1), target.reshape(-1))
+
+
+def bind_zeroing(target: np.ndarray) -> Call:
+    return bind_copy(target[:0], target)
+
+
+@kernel
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
+    for i in range(np.uint64(len(source)), np.uint64(len(target))):
+        target[i] = 0.0
 
 
 def number_array(values: Any, name: str) -> np.ndarray:
@@ -72,6 +97,13 @@ def dot(team: Team, x: np.ndarray, y: np.ndarray) -> float:
     return exact_dot(team, x, y) if team.sum_block else team.sum(local_dot(x, y))
 
 
+def dots(team: Team, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> list[float]:
+    """x·y and x·z in one message. Collective."""
+    if team.sum_block:
+        return [dot(team, x, y), dot(team, x, z)]
+    return team.sum(np.array([x @ y, x @ z])).tolist()
+
+
 def norm(team: Team, values: np.ndarray) -> float:
     """The 2-norm over all ranks, free of overflow and underflow. Collective."""
     squares = dot(team, values, values)
@@ -90,6 +122,12 @@ def local_dot(x: np.ndarray, y: np.ndarray) -> float:
     for i in range(len(x)):
         total += x[i] * y[i]
     return total
+
+
+@sweep
+def add_multiple(x: np.ndarray, factor: float, y: np.ndarray) -> None:
+    for i in range(len(x)):
+        x[i] += factor * y[i]
 
 
 def sorted_by(keys: np.ndarray, limit: int) -> np.ndarray:

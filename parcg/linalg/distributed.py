@@ -1,70 +1,44 @@
 """A rank's rows of a symmetric matrix, stored for fast products."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from parcg.compiled import kernel
-from parcg.compiled.processor import CACHE_BYTES, REGISTER_LANES
+from parcg.compiled.processor import REGISTER_LANES
+from parcg.linalg.arrays import padded
 from parcg.linalg.compensated import subtract_product
-from parcg.linalg.linear_map import Gate, LinearMap, Poll, always
-from parcg.linalg.passes import Pass
 from parcg.linalg.product import Product
 from parcg.linalg.split import Split
 from parcg.linalg.storage.choice import store_triangle
 from parcg.linalg.storage.ghost_block import GhostBlock
 from parcg.linalg.storage.triangle import LocalRows
-from parcg.linalg.sweep import Sweep
-from parcg.parallel.halo import Halo, HaloChannel
-
-_FITS_THE_CACHE = 2 * CACHE_BYTES  # below this, separate passes are as fast as a sweep and compile sooner
+from parcg.parallel.halo import Halo
 
 
-class DistributedMatrix(LinearMap):
+class DistributedMatrix(Product):
     """Of the owned block only the diagonal and the lower triangle are kept. The pattern is fixed; `pour` changes the
     values. `asymmetry` is what the user's upper triangle differs by from the mirrored lower one: only rounding, but
     residuals include it.
     """
 
-    diagonal: np.ndarray
-    takes_columns = True
-
     def __init__(self, split: Split, halo: Halo, asymmetry: sparse.coo_array | None = None) -> None:
-        self.ownership, self.halo, self.diagonal, self.asymmetry = halo.ownership, halo, split.diagonal, asymmetry
+        self.ownership, self.halo, self.asymmetry = halo.ownership, halo, asymmetry
+        self._padded_diagonal = padded(split.diagonal)
+        self.diagonal = self._padded_diagonal[: len(split.diagonal)]
         self.storage, self.outside = store_triangle(split.triangle), GhostBlock(split.ghost_block)
         if self.storage.fills_registers:
             self.lanes = (0,) * REGISTER_LANES
         self.reach = split.triangle.reach()
-        self._channels: dict[int, HaloChannel] = {}
-
-    @property
-    def nbytes(self) -> int:
-        return self.diagonal.nbytes + self.storage.nbytes + self.outside.nbytes
 
     def pour(self, split: Split, asymmetry: sparse.coo_array | None) -> None:
-        """New values on the same pattern. Bound products follow."""
+        """New values on the same pattern."""
         self.storage.pour(split.triangle)
         self.diagonal[:], self.outside.values[:], self.asymmetry = split.diagonal, split.ghost_block.values, asymmetry
         self.version += 1
 
-    def bind(
-        self, x: np.ndarray, out: np.ndarray, poll: Poll = None, *, energy: bool = False, before: Pass | None = None,
-        after: Pass | None = None, when: Gate = always,
-    ) -> Callable[[], Any]:  # fmt: skip
-        """Columns share one pass over the matrix and one message to each neighbour."""
-        if (before or after) and len(x) and self.nbytes + 3 * x.nbytes > _FITS_THE_CACHE:
-            return Sweep(self, x, out, poll, before, after, when).multiply
-        return super().bind(x, out, poll, before=before, after=after, when=when)
-
-    def _bind_product(self, x: np.ndarray, out: np.ndarray, poll: Poll, energy: bool) -> Callable[[], Any]:
-        return Product(self, x, out, poll).multiply
-
-    def channel(self, width: int) -> HaloChannel:
-        if width not in self._channels:
-            self._channels[width] = HaloChannel(self.halo, width)
-        return self._channels[width]
+    def padded_diagonal(self) -> np.ndarray:
+        """No copy, so that a pass beside the product finds it in the cache."""
+        return self._padded_diagonal
 
     def residual(self, b: np.ndarray, x: np.ndarray, out: np.ndarray, exact: bool = False) -> None:
         if exact:

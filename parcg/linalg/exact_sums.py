@@ -6,11 +6,11 @@ place add up with no rounding, so in any order, and an ordinary MPI sum does it.
 """
 
 import math
-from time import perf_counter
 
 import numpy as np
 
 from parcg.compiled import setup_kernel, sweep
+from parcg.compiled.calls import Call, bound
 from parcg.parallel.reduction import Reduction
 from parcg.parallel.team import Team
 
@@ -19,25 +19,19 @@ MOST_BLOCKS = 1 << 20  # more pieces than twice this could outgrow a double's 53
 
 
 class ExactReduction(Reduction):
-    """Of the sums in `in_parts` alone."""
+    """Its shares come from whole blocks of rows."""
 
     def __init__(self, team: Team, count: int) -> None:
         super().__init__(team, count * _PLACES)
-        self._count, self._sums = count, np.zeros(count)
+        pieces, self.totals = self.totals, np.zeros(count)
+        self._on_arrival = [bound(_join, pieces, self.totals)]
 
-    def in_parts(self, parts: int) -> np.ndarray:
-        if self._parts is None:
-            self._parts = np.zeros((parts, self._count))
-        return self._parts
+    def collect(self, shares: np.ndarray, first: int = 0) -> Call:
+        return bound(_cut, shares, self.local[first * _PLACES :])
 
-    def _add_parts(self) -> None:
-        _cut(self._parts, self.local)
 
-    def _finish(self, began: float) -> list[float]:
-        self._clock.reduction_wait += perf_counter() - began
-        self.rider = float(self._totals[-1])
-        _join(self._totals, self._sums)
-        return self._sums.tolist()
+def new_reduction(team: Team, count: int) -> Reduction:
+    return (ExactReduction if team.sum_block else Reduction)(team, count)
 
 
 def exact_dot(team: Team, x: np.ndarray, y: np.ndarray) -> float:

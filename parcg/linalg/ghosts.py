@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from parcg.compiled.calls import Program
 from parcg.errors import InputError
 from parcg.linalg.arrays import real_array
 from parcg.linalg.complex import is_complex
-from parcg.parallel.halo import Halo, HaloChannel
+from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 
@@ -31,7 +32,8 @@ class Ghosts:
         distinct, places = np.unique(indices, return_inverse=True)
         halo = Halo(ownership, distinct)
         self._places, self._shared = places.reshape(indices.shape), halo.shared.astype(np.intp)
-        self._forward, self._reverse = HaloChannel(halo), HaloChannel(halo, reverse=True)
+        self._forward, self._reverse = halo.channel(), halo.channel(reverse=True)
+        self._send, self._send_back = (Program(c.requests.start + c.wait()) for c in (self._forward, self._reverse))
         self._team, self._local_shape = team, (int(local_size),)
         self._agreed: set[str] = set()
 
@@ -41,8 +43,7 @@ class Ghosts:
             return self.fetch(np.real(x_local)) + 1j * self.fetch(np.imag(x_local))
         channel = self._forward
         self._checked("x_local", x_local, self._local_shape).take(self._shared, out=channel.outgoing, mode="clip")
-        channel.start()
-        channel.wait()
+        self._send()
         return channel.incoming[self._places]
 
     def add(self, values: Any, out_local: np.ndarray) -> None:
@@ -55,8 +56,7 @@ class Ghosts:
         values = self._checked("values", values, self._places.shape)
         self._checked("out_local", out_local, self._local_shape, is_output=True)
         channel.outgoing[:] = np.bincount(self._places.ravel(), values.ravel(), len(channel.outgoing))
-        channel.start()
-        channel.wait()
+        self._send_back()
         np.add.at(out_local, self._shared, channel.incoming)
 
     def _checked(self, name: str, given: Any, shape: tuple[int, ...], is_output: bool = False) -> np.ndarray:

@@ -1,13 +1,17 @@
 """Users see their own numbering; solvers may work in another that suits the cache or the network better."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
-from parcg.linalg.arrays import sorted_by
+from parcg.compiled.calls import Call
+from parcg.linalg.arrays import bind_zeroing, sorted_by, work_vectors
 from parcg.linalg.permuting import placed_rows, renamed_columns
 from parcg.linalg.rows import rows_from_triples
 from parcg.linalg.split import Split
-from parcg.parallel.halo import Halo, HaloChannel
+from parcg.linalg.storage.triangle import columns_of
+from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
 
 
@@ -73,27 +77,14 @@ class Permutation(Numbering):
         lengths = self.to_working(np.diff(rows.indptr).astype(np.int64))
         return placed_rows(renamed, self._leaving_order, self._plan, lengths)
 
-
-class Shuttle:
-    """Makes a permutation's moves in every iteration, with no allocation. Its methods are collective."""
-
-    def __init__(self, permutation: Permutation, width: int = 1) -> None:
-        self._order, plan, self._shape = permutation._leaving_order, permutation._plan, (-1, width)
-        self._shared = plan.shared.astype(np.intp)
-        self._arrival, self._return = np.argsort(self._shared), np.argsort(self._order)
-        self._there, self._back = HaloChannel(plan, width, reverse=True), HaloChannel(plan, width)
-
-    def to_working(self, values: np.ndarray, out: np.ndarray) -> None:
-        self._move(self._there, values, self._order, self._arrival, out)
-
-    def to_user(self, values: np.ndarray, out: np.ndarray) -> None:
-        self._move(self._back, values, self._shared, self._return, out)
-
-    def _move(
-        self, channel: HaloChannel, values: np.ndarray, sent: np.ndarray, placed: np.ndarray, out: np.ndarray
-    ) -> None:
-        shape = self._shape
-        values.reshape(shape).take(sent, 0, channel.outgoing.reshape(shape), "clip")  # the default mode would copy
-        channel.start()
-        channel.wait()
-        channel.incoming.reshape(shape).take(placed, 0, out.reshape(shape), "clip")
+    def around(
+        self, bind: Callable[[np.ndarray, np.ndarray], list[Call]], x: np.ndarray, out: np.ndarray
+    ) -> list[Call]:
+        """The calls of a product that `bind` makes in working order, for x and out in the user's."""
+        width, shape = len(columns_of(x)), (self.working.local_size, *x.shape[1:])
+        argument, image = (vector.reshape(shape) for vector in work_vectors(shape[0] * width, 2))
+        there, back = self._plan.channel(width, reverse=True), self._plan.channel(width)
+        leaving, arriving = self._leaving_order.astype(np.uint32), self._plan.shared
+        calls = [*there.send(leaving, x), bind_zeroing(argument), *there.add_received(arriving, argument)]
+        calls += bind(argument, image)
+        return [*calls, *back.send(arriving, image), bind_zeroing(out), *back.add_received(leaving, out)]

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,12 @@ from parcg.errors import InputError
 from parcg.linalg.arrays import norm, number_array
 from parcg.linalg.checks import Origin
 from parcg.linalg.complex import complex_view, is_complex, real_span, real_view
-from parcg.linalg.linear_map import LinearMap, Poll
+from parcg.linalg.linear_map import LinearMap
 from parcg.linalg.numbering import Numbering
 from parcg.linalg.vector import Vector, local_columns, local_part
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
+from parcg.parallel.threads import OneAtATime
 
 _ComplexWarning = getattr(np, "exceptions", np).ComplexWarning
 
@@ -40,6 +40,9 @@ class Backend:
     @property
     def team(self) -> Team:
         return self.numbering.user.team
+
+    def __post_init__(self) -> None:
+        self.one_at_a_time = OneAtATime(self.team)
 
     @property
     def is_complex(self) -> bool:
@@ -190,10 +193,10 @@ class _BothParts(LinearMap):
     """A real map, on the real and on the imaginary part in turn."""
 
     def __init__(self, real: LinearMap, ownership: Ownership, diagonal: np.ndarray | None) -> None:
-        self.ownership, self.diagonal, self._apply = ownership, diagonal, real.by_column()
+        self.ownership, self.diagonal, self._apply = ownership, diagonal, real.apply_by_column
 
-    def apply(self, x: np.ndarray, out: np.ndarray, poll: Poll = None) -> None:
-        self._apply(x.reshape(-1, 2), out.reshape(-1, 2), poll)
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
+        self._apply(x.reshape(-1, 2), out.reshape(-1, 2))
 
 
 class _FunctionMap(LinearMap):
@@ -201,15 +204,11 @@ class _FunctionMap(LinearMap):
         self._function, self.ownership, self.diagonal, self._dtype = function, ownership, diagonal, dtype
         self._is_tried = dtype is np.complex128
 
-    def apply(self, x: np.ndarray, out: np.ndarray, poll: Poll = None) -> None:
-        began = perf_counter()
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         if self._is_tried:
             self._call(x.view(self._dtype), out.view(self._dtype))
         else:
             self._try(x, out)
-        if poll is not None:
-            poll()
-        self.ownership.team.clock.product += perf_counter() - began
 
     def _call(self, argument: np.ndarray, out: np.ndarray) -> None:
         argument.flags.writeable = False  # a change to it would silently corrupt the iteration

@@ -3,30 +3,29 @@
 It keeps the user's order, gives each rank whole blocks of rows, and sums every row from left to right.
 """
 
-from collections.abc import Callable
-from functools import partial
 from itertools import groupby, pairwise
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from parcg.compiled import kernel, shortcut
+from parcg.compiled import kernel
+from parcg.compiled.calls import Call, bound_range, counted_as
+from parcg.compiled.clock import PRODUCT
 from parcg.compiled.simd import load, prefetch, spread, store, zeros
 from parcg.errors import InputError
 from parcg.linalg.compensated import subtract_product
 from parcg.linalg.exact_sums import MOST_BLOCKS
-from parcg.linalg.linear_map import LinearMap, Poll
+from parcg.linalg.linear_map import LinearMap
 from parcg.linalg.matrix import real_rows_of
 from parcg.linalg.numbering import Numbering, Permutation
 from parcg.linalg.operator import Backend
 from parcg.linalg.rows import move_rows
-from parcg.linalg.storage.ghost_block import pack_call
 from parcg.linalg.storage.triangle import LocalRows, columns_of, flat
-from parcg.parallel.halo import Halo, HaloChannel
+from parcg.linalg.verification import require_same_product
+from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
 
-_MOST_POLLS = 32
+_MOST_TESTS = 32
 
 
 def reproducible_copy(source: Backend) -> Backend:
@@ -65,42 +64,26 @@ class OrderedMatrix(LinearMap):
         self.diagonal = rows.diagonal(first) if size else np.zeros(0)
         edges = rows.indptr[[*range(0, size, working.team.sum_block), size]]
         self._needs_ghosts = [bool(is_ghost[start:stop].any()) for start, stop in pairwise(edges)]
-        self._channels: dict[int, HaloChannel] = {}
+        require_same_product(self, rows, Numbering(working))
 
     def follow(self) -> None:
         if self.version != self._source.map.version:
             rows, self.version = self._fetch_rows(), self._source.map.version
             self._rows.values[:] = rows.data
             self.diagonal[:] = rows.diagonal(self.ownership.owned.start) if len(self.diagonal) else 0.0
+            require_same_product(self, rows, Numbering(self.ownership))
 
-    def _bind_product(self, x: np.ndarray, out: np.ndarray, poll: Poll, energy: bool) -> Callable[[], Any]:
-        columns, team, blocks = columns_of(x), self.ownership.team, len(self._needs_ghosts)
-        channel = self._channels.get(len(columns)) or HaloChannel(self._halo, len(columns))
-        self._channels[len(columns)], energies = channel, np.zeros(blocks)
-        pack = shortcut(pack_call(self._halo.shared, x, channel.outgoing))
-        runs: dict[bool, list[partial]] = {False: [], True: []}
-        length = blocks // _MOST_POLLS + 32
-        for (needs, _), run in groupby(range(blocks), lambda block: (self._needs_ghosts[block], block // length)):
+    def calls(self, x: np.ndarray, out: np.ndarray, tests: list[Call]) -> list[Call]:
+        """The blocks that need no ghosts come first."""
+        columns, block, blocks = columns_of(x), self.ownership.team.sum_block, len(self._needs_ghosts)
+        channel, length = self._halo.channel(len(columns)), blocks // _MOST_TESTS + 32
+        inner, outer = channel.send(self._halo.shared, x), list[Call]()
+        for (needs, _), run in groupby(range(blocks), lambda k: (self._needs_ghosts[k], k // length)):
             first, *others = run
-            vectors = flat(x), channel.incoming if needs else None, flat(out), energies
-            ends = first, first + len(others) + 1, team.sum_block
-            runs[needs].append(shortcut(partial(_multiply, *self._rows, columns, *vectors, *ends)))
-
-        def multiply() -> np.ndarray:
-            began = perf_counter()
-            pack()
-            channel.start()
-            for call in runs[False]:
-                call()
-                if poll:
-                    poll()
-            channel.wait()
-            for call in runs[True]:
-                call()
-            team.clock.product += perf_counter() - began
-            return energies
-
-        return multiply
+            call = bound_range(_multiply, self._rows, columns, flat(x), channel.incoming if needs else None, flat(out))
+            calls = outer if needs else inner
+            calls += [call.over(first * block, min((first + len(others) + 1) * block, len(x))), *tests]
+        return counted_as(PRODUCT, inner) + channel.wait() + counted_as(PRODUCT, outer)
 
     def residual(self, b: np.ndarray, x: np.ndarray, out: np.ndarray, exact: bool = False) -> None:
         if not exact:
@@ -114,24 +97,19 @@ class OrderedMatrix(LinearMap):
 
 @kernel
 def _multiply(
-    pointers: np.ndarray, entry_columns: np.ndarray, values: np.ndarray, columns: tuple,
-    x: np.ndarray, ghosts: np.ndarray | None, y: np.ndarray, energies: np.ndarray, start: int, stop: int, block: int,
-) -> None:  # fmt: skip
-    """With or without ghosts it does the same arithmetic. `energies` gets each block's x·Ax of the first column."""
-    k, size = len(columns), len(pointers) - 1
-    for part in range(start, stop):
-        energy = 0.0
-        for row in range(part * block, min((part + 1) * block, size)):
-            entry, last, total = pointers[np.uint64(row)], pointers[np.uint64(row + 1)], zeros(columns)
-            prefetch(values, entry + 256), prefetch(entry_columns, entry + 256)
-            while entry < last:
-                column = np.int64(entry_columns[np.uint64(entry)])
-                if ghosts is not None and column >= size:
-                    other = load(ghosts, (column - size) * k, columns)
-                else:
-                    other = load(x, column * k, columns)
-                total += spread(values[np.uint64(entry)], columns) * other
-                entry += 1
-            store(y, row * k, total)
-            energy += x[np.uint64(row * k)] * y[np.uint64(row * k)]
-        energies[part] = energy
+    rows: LocalRows, columns: tuple, x: np.ndarray, ghosts: np.ndarray | None, y: np.ndarray, start: int, stop: int
+) -> None:
+    """With or without ghosts it does the same arithmetic."""
+    k, size = len(columns), len(rows.pointers) - 1
+    for row in range(start, stop):
+        entry, last, total = rows.pointers[np.uint64(row)], rows.pointers[np.uint64(row + 1)], zeros(columns)
+        prefetch(rows.values, entry + 256), prefetch(rows.columns, entry + 256)
+        while entry < last:
+            column = np.int64(rows.columns[np.uint64(entry)])
+            if ghosts is not None and column >= size:
+                other = load(ghosts, (column - size) * k, columns)
+            else:
+                other = load(x, column * k, columns)
+            total += spread(rows.values[np.uint64(entry)], columns) * other
+            entry += 1
+        store(y, row * k, total)

@@ -8,6 +8,7 @@ from parcg.errors import InputError
 from parcg.linalg import arrays
 from parcg.linalg.complex import is_complex, real_view
 from parcg.parallel.ownership import Ownership
+from parcg.parallel.team import Team
 
 
 class Vector:
@@ -16,9 +17,24 @@ class Vector:
     `local` is this rank's part, a NumPy array in the user's numbering. The methods are collective.
     """
 
-    def __init__(self, ownership: Ownership, local: np.ndarray) -> None:
-        self._ownership = ownership
-        self.local = local
+    def __init__(self, ownership: Ownership | None, local: np.ndarray) -> None:
+        self._rows, self.local = ownership, local
+
+    @property
+    def _ownership(self) -> Ownership:
+        if self._rows is None:
+            raise InputError("This Vector was pickled on one of several ranks: rejoin them with A.vector(x.local).")
+        return self._rows
+
+    def __deepcopy__(self, memo: dict) -> "Vector":
+        return Vector(self._rows, self.local.copy())
+
+    def __copy__(self) -> "Vector":
+        return Vector(self._rows, self.local)
+
+    def __reduce__(self) -> tuple:
+        """A communicator cannot be pickled."""
+        return _unpickled, (self.local, self._rows is not None and self._rows.team.size == 1)
 
     def dot(self, other: "Vector") -> Any:
         """A float; or, if either vector is complex, a complex number for which this one is conjugated."""
@@ -38,7 +54,12 @@ class Vector:
         return whole if self._ownership.team.is_root else None
 
     def __repr__(self) -> str:
-        return f"<parcg.Vector of {self._ownership.global_size} rows, {self._ownership.local_size} on this rank>"
+        whole = f" of {self._rows.global_size} rows," if self._rows else ","
+        return f"<parcg.Vector{whole} {len(self.local)} on this rank>"
+
+
+def _unpickled(local: np.ndarray, is_whole: bool) -> Vector:
+    return Vector(Ownership.even(Team.alone(), len(local)) if is_whole else None, local)
 
 
 def local_part(

@@ -2,7 +2,7 @@
 
 from enum import Enum
 
-from parcg.solvers.result import Status
+from parcg.solvers.options import Status
 
 
 class Cause(Enum):

@@ -12,13 +12,14 @@ from time import perf_counter
 
 import numpy as np
 
+from parcg.compiled import clock
 from parcg.linalg.vector import Vector
 from parcg.optimize.advice import Cause
 from parcg.optimize.descent import SteepestDescent
 from parcg.optimize.line import Sample
 from parcg.optimize.line_search import Search
 from parcg.optimize.result import MinimizeState
-from parcg.solvers.supervision import Handshake, Snapshot, Supervisor
+from parcg.solvers.control.supervision import Handshake, Snapshot, Supervisor
 
 _NOISE = 1e-12  # of f, relative to f
 _NOISE_ONCE_SEEN = 1e-9  # the same after a failed search, when f may be the difference of larger terms
@@ -50,7 +51,7 @@ class Driver:
     def __init__(
         self, method: SteepestDescent, callback: Callable[[MinimizeState], object] | None, supervisor: Supervisor | None
     ) -> None:
-        self._method, self._callback, self._supervisor = method, callback, supervisor
+        self._method, self._callback, self._handshake = method, callback, Handshake(supervisor)
         self._line, self._objective, self._options = method.line, method.line.objective, method.options
         self._progress = _Progress()
         self.series = {name: array("d") for name in ("fun", "gradient_norm", "evaluations")}
@@ -69,12 +70,15 @@ class Driver:
             self._record()
         else:
             self._resume(resume)
-        handshake = None if self._supervisor is None else Handshake(self._supervisor)
+        handshake, sums = self._handshake, self._line.sums
         while (cause := self._verdict()) is None:
-            if handshake is not None and handshake.must_stop(self._progress.iteration, self._line.sums, self._snapshot):
+            if handshake.must_stop(self._snapshot):
                 return Cause.STOP
+            before, sums.own_flags[0] = self._progress.iteration, handshake.flag_for(self._progress.iteration + 1)
             if (cause := self._iterate()) is not None:
                 break
+            if self._progress.iteration > before:
+                handshake.received = sums.flags[0]
         return cause
 
     def _verdict(self) -> Cause | None:
@@ -162,14 +166,15 @@ class Driver:
             progress.gained_at, progress.gained_fun = progress.iteration, here.fun
             progress.gained_largest = min(progress.gained_largest, here.largest)
         if self._callback is not None and progress.iteration:
-            MinimizeState(progress.iteration, largest, fun, self.current)._show_to(self._callback)  # type: ignore
+            state = MinimizeState(progress.iteration, largest, self.current, self._handshake.ask_to_stop)
+            state.fun = fun
+            state._show_to(self._callback)  # type: ignore[arg-type]
 
     def current(self) -> Vector:
         return Vector(self._objective.ownership, self._line.x.copy())
 
     def _read_clocks(self) -> np.ndarray:
-        clock = self._objective.ownership.team.clock
-        return np.array([perf_counter(), self._objective.seconds, clock.reduction_wait, clock.preconditioner])
+        return np.array([perf_counter(), self._objective.seconds, *clock.read()[clock.REDUCTION_WAIT :]])
 
     def _snapshot(self) -> Snapshot:
         team = self._objective.ownership.team

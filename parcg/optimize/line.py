@@ -76,7 +76,7 @@ class Line:
             self.M.apply(g, self.z)
         _products(g, g.view(np.int64), self.z, self.z0, self.d, local, local.view(np.int64))
         if len(self.memory):
-            np.dot(self.memory, g, out=local[_OWN_SUMS:-1])
+            np.dot(self.memory, g, out=local[_OWN_SUMS:])
         local[5] = objective.fault is not None
         largest, fun, slope, gamma, overlap, faults, *projections = self.sums.total()
         if faults:

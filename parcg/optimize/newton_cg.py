@@ -6,7 +6,7 @@ import sys
 import numpy as np
 
 from parcg.linalg.arrays import local_dot, work_vectors
-from parcg.linalg.linear_map import LinearMap, Poll
+from parcg.linalg.linear_map import LinearMap
 from parcg.optimize.descent import SteepestDescent
 from parcg.optimize.line import Line, Sample, move
 from parcg.optimize.line_search import NEWTON
@@ -46,13 +46,14 @@ class NewtonCG(SteepestDescent):
         # Ever tighter solves make the convergence superlinear, but there is no use in going far below gtol.
         forcing = max(min(0.5, (here.gamma / self.first_gamma) ** 0.25), 0.1 * self.options.gtol / here.largest)
         inner.start(g, forcing)
-        goal = forcing * forcing * inner.rr
+        step, scalars = inner.prepare(), inner.scalars[0]
+        goal = forcing * forcing * scalars["rr"]
         for _ in range(min(2 * self._hessian.ownership.global_size, _MOST_INNER_STEPS)):
-            if not inner.step() or inner.rr <= goal:
+            step()
+            if scalars["refused"] or scalars["rr"] <= goal:
                 break
-        move(inner.x, inner.p, inner.pending, line.d)
-        inner.sums.local[0] = local_dot(g, line.d)
-        slope = -inner.sums.total()[0]
+        move(inner.vector("x"), inner.vector("p"), scalars["pending"], line.d)
+        slope = -self._hessian.ownership.team.sum(local_dot(g, line.d))
         if not -math.inf < slope < 0:
             return super().restart(here, gradient_step)
         return self._turn(here, -1.0, slope, 1.0, weight=0.0)
@@ -65,7 +66,7 @@ class _Hessian(LinearMap):
         self._line, self.ownership = line, line.objective.ownership
         self.g, self._nearby = work_vectors(self.ownership.local_size, 2)
 
-    def apply(self, x: np.ndarray, out: np.ndarray, poll: Poll = None) -> None:
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         objective, centre = self._line.objective, self._line.x
         if objective.has_hessian:
             out[:] = objective.curve(centre, x)

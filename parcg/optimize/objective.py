@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from parcg.compiled import clock
 from parcg.errors import InputError
 from parcg.linalg.arrays import real_array
 from parcg.parallel.ownership import Ownership
@@ -60,13 +61,12 @@ class Objective:
             raise InputError(fault)
 
     def _call(self, function: Callable[..., Any], *arrays: np.ndarray) -> Any:
-        clock, began = self.ownership.team.clock, perf_counter()
-        outside = clock.product, clock.halo_wait, clock.reduction_wait, clock.preconditioner
+        began, outside = perf_counter(), clock.TOTALS.copy()
         views = [array.view() for array in arrays]
         for view in views:
             view.flags.writeable = False  # a change to it would silently corrupt the iteration
         returned = function(*views)
-        clock.product, clock.halo_wait, clock.reduction_wait, clock.preconditioner = outside
+        clock.TOTALS[:] = outside
         self.seconds += perf_counter() - began
         return returned
 

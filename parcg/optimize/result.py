@@ -1,11 +1,9 @@
 """What a minimisation returns, and what its callback sees."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from parcg.linalg.vector import Vector
 from parcg.solvers.result import Result, State
 
 
@@ -23,6 +21,4 @@ class MinimizeResult(Result):
 class MinimizeState(State):
     """`residual_norm` is the largest gradient entry."""
 
-    def __init__(self, iteration: int, largest: float, fun: float, build_x: Callable[[], Vector]) -> None:
-        super().__init__(iteration, largest, build_x)
-        self.fun = fun
+    fun: float

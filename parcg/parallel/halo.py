@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from parcg.compiled import kernel
+from parcg.compiled.calls import Call, bound, counted_as
+from parcg.compiled.clock import HALO_WAIT
 from parcg.parallel.exchange import HALO_TAG, exchange, pieces, transfer
-from parcg.parallel.library import MPI
 from parcg.parallel.ownership import Ownership
-from parcg.parallel.team import free_with
+from parcg.parallel.requests import Requests
 
 # Over TCP, Open MPI sends up to 64 KiB at once. A longer message waits for a handshake: three crossings for one.
 _EAGER_BYTES = 64_000
@@ -25,6 +27,13 @@ class Halo:
         self.targets = {rank: slice(ends[k], ends[k + 1]) for k, rank in enumerate(wanted)}
         shared = np.concatenate([self.ghosts[:0], *(indices for (indices,) in wanted.values())])
         self.shared = (shared - ownership.owned.start).astype(np.uint32)  # local indices to send, by target
+        self._channels: dict[tuple[int, bool], HaloChannel] = {}
+
+    def channel(self, width: int = 1, reverse: bool = False) -> "HaloChannel":
+        """It is shared, so one exchange must end before the next begins."""
+        if (width, reverse) not in self._channels:
+            self._channels[width, reverse] = HaloChannel(self, width, reverse)
+        return self._channels[width, reverse]
 
     def fetch(self, owned_values: np.ndarray) -> np.ndarray:
         """The ghosts' rows of an array of any dtype and trailing shape. Collective; allocates, so for set-up."""
@@ -48,39 +57,50 @@ class Halo:
 class HaloChannel:
     """Buffers and persistent requests for repeating a halo's exchange, `width` interleaved values an index.
 
-    Fill `outgoing` in the order of `halo.shared`, then `start`, `wait` and read `incoming` in the order of
-    `halo.ghosts`. With `reverse` the two orders swap.
+    `outgoing` is in the order of `halo.shared`, and `incoming` in that of `halo.ghosts`. With `reverse` the two swap.
+    The methods return calls, and none on a rank without neighbours.
     """
 
-    def __init__(self, halo: Halo, width: int = 1, dtype: type = np.float64, reverse: bool = False) -> None:
+    def __init__(self, halo: Halo, width: int, reverse: bool) -> None:
         sides = [(halo.targets, len(halo.shared)), (halo.sources, len(halo.ghosts))]
         (targets, outgoing_count), (sources, incoming_count) = sides[::-1] if reverse else sides
-        self.outgoing: np.ndarray = np.zeros(outgoing_count * width, dtype)
-        self.incoming: np.ndarray = np.zeros(incoming_count * width, dtype)
-        self._team = halo.team  # keeps the communicator alive for the requests
-        comm = halo.team.comm
-        self._requests = [
-            getattr(comm, make)(piece, rank, HALO_TAG)
-            for make, buffer, ranks in (
-                ("Recv_init", self.incoming, sources),
-                ("Send_init", self.outgoing, targets),
-            )
+        self._team, self._width, self.has_neighbours = halo.team, width, bool(targets or sources)
+        self.outgoing = np.zeros(outgoing_count * width)
+        self.incoming = np.zeros(incoming_count * width) if halo.team.size > 1 else self.outgoing
+        persistent = [
+            getattr(halo.team.comm, make)(piece, rank, HALO_TAG)
+            for make, buffer, ranks in (("Recv_init", self.incoming, sources), ("Send_init", self.outgoing, targets))
             for rank, part in ranks.items()
             for piece in pieces(buffer[part.start * width : part.stop * width], _EAGER_BYTES)
+            if halo.team.size > 1
         ]
-        if self._requests:
-            free_with(self, self._requests)
+        self.requests = Requests(persistent, keep=(halo.team, self.outgoing, self.incoming))
 
-    def start(self) -> None:
-        self._team.halo_exchanges += 1
-        self._team.ghosts_received += self.incoming.size
-        for request in self._requests:  # cheaper than mpi4py's Startall, which builds an array each time
-            request.Start()
+    def send(self, rows: np.ndarray, x: np.ndarray) -> list[Call]:
+        """Start the exchange, with those rows of x."""
+        if not self.has_neighbours:
+            return []
+        pack = bound(_pack, rows, self._width, x.reshape(-1), self.outgoing, self._team.traffic, len(self.incoming))
+        return [pack, *self.requests.start]
 
-    def poll(self) -> bool:
-        """Whether the exchange is complete."""
-        return not self._requests or MPI.Request.Testall(self._requests)
+    def wait(self) -> list[Call]:
+        return counted_as(HALO_WAIT, self.requests.wait)
 
-    def wait(self) -> None:
-        for request in self._requests:
-            request.Wait()
+    def add_received(self, rows: np.ndarray, x: np.ndarray) -> list[Call]:
+        """Wait, and add what came to those rows of x."""
+        return [*self.wait(), bound(_add, rows, self._width, self.incoming, x.reshape(-1))] * self.has_neighbours
+
+
+@kernel
+def _pack(rows: np.ndarray, width: int, x: np.ndarray, values: np.ndarray, traffic: np.ndarray, ghosts: int) -> None:
+    traffic[0], traffic[1] = traffic[0] + 1, traffic[1] + ghosts
+    for lane in range(width):
+        for k in range(len(rows)):
+            values[np.uint64(k * width + lane)] = x[np.uint64(rows[k] * width + lane)]
+
+
+@kernel
+def _add(rows: np.ndarray, width: int, values: np.ndarray, x: np.ndarray) -> None:
+    for lane in range(width):
+        for k in range(len(rows)):
+            x[np.uint64(rows[k] * width + lane)] += values[np.uint64(k * width + lane)]

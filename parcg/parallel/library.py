@@ -1,5 +1,7 @@
 """The MPI library, which is loaded and started only when something of it is first used."""
 
+import ctypes
+import functools
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -19,3 +21,10 @@ else:
 def mpi_library() -> str:
     name, version = MPI.get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
+
+
+@functools.cache
+def c_function(name: str) -> int:
+    """The address of a function of mpi4py's library. The global scope comes first, where a preloaded profiler is."""
+    libraries = ctypes.CDLL(None), ctypes.CDLL(MPI.__file__)
+    return ctypes.cast(getattr(libraries[not hasattr(libraries[0], name)], name), ctypes.c_void_p).value or 0

@@ -1,7 +1,6 @@
 """A maximum and several sums in one message."""
 
 import functools
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -16,20 +15,14 @@ class PeakReduction(Reduction):
 
     def __init__(self, team: Team, count: int) -> None:
         super().__init__(team, count)
-        self._operation = _operation() if team.size > 1 else None
-        if team.size == 1:
-            return
-        # MPI may hand an operation any whole items of a message, so all the numbers make up one item.
-        item = MPI.DOUBLE.Create_contiguous(count + 1).Commit()
-        free_with(self, [item])
-        self._send, self._receive = ((MPI.buffer(array), 1, item) for array in (self.local, self._totals))
+        if team.size > 1:
+            # MPI may hand an operation any whole items of a message, so all the numbers make up one item.
+            self._item = MPI.DOUBLE.Create_contiguous(count + 1).Commit()
+            free_with(self, [self._item])
 
-    def total(self) -> list[float]:
-        if self._operation is None:
-            return super().total()
-        began = perf_counter()
-        self._team.comm.Allreduce(self._send, self._receive, self._operation)
-        return self._finish(began)
+    def _sum(self) -> tuple[int, ...]:
+        sent, received, *_, comm = super()._sum()
+        return sent, received, 1, self._item.handle, _operation().handle, comm
 
 
 @functools.cache

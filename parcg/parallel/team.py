@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parcg.errors import InputError
-from parcg.parallel.clock import Clock
 from parcg.parallel.launch import launcher_mismatch
 from parcg.parallel.library import MPI
 
@@ -27,10 +26,9 @@ class Team:
         self.comm = private_comm
         self.rank, self.size = private_comm.rank, private_comm.size
         self.is_root = self.rank == 0
-        self.clock = Clock()
         self.exchanges = 0
         self.sum_block = 0  # if set, every rank owns whole blocks of this many rows, and sums over rows are exact
-        self.halo_exchanges = self.ghosts_received = 0  # running totals, for the cost model
+        self.traffic = np.zeros(2, np.int64)  # halo exchanges and ghost values so far, for the cost model
         if self.size > 1:
             # mpi4py's look at a new array outlasts the reduction of one number, so these are described once.
             real, whole = array("d", [0]), array("q", [0])
@@ -72,19 +70,13 @@ class Team:
         return MPI.COMM_WORLD.size
 
     def duplicate(self) -> "Team":
-        """The same ranks and clock, with settings of its own."""
-        twin = Team(_NO_MPI if self.comm is _NO_MPI else self.comm.Dup())
-        twin.clock = self.clock
-        return twin
+        """The same ranks, with settings of its own."""
+        return Team(_NO_MPI if self.comm is _NO_MPI else self.comm.Dup())
 
     def has_same_ranks(self, other: "Team") -> bool:
         if 1 in (self.size, other.size):
             return self.size == other.size
         return self.comm.Compare(other.comm) in (MPI.IDENT, MPI.CONGRUENT)
-
-    def message(self, values: np.ndarray) -> Any:
-        """A float64 array as `comm` takes it fastest, for reductions that are made again and again. Not collective."""
-        return values if self.comm is _NO_MPI else (MPI.buffer(values), values.size, MPI.DOUBLE)
 
     def sum(self, value: Any) -> Any:
         return self._reduce(value, "SUM")
@@ -171,18 +163,7 @@ class _Together:
 
 
 class _NoMpi:
-    """What a `Reduction` needs of a communicator and of a request, for one process."""
-
     rank, size = 0, 1
-
-    def Allreduce(self, send: np.ndarray, receive: np.ndarray, operation: object = None) -> "_NoMpi":
-        receive[...] = send
-        return self
-
-    def Wait(self) -> bool:
-        return True
-
-    Iallreduce, Test = Allreduce, Wait
 
 
 _NO_MPI = _NoMpi()

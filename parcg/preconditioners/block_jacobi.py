@@ -3,16 +3,17 @@
 import numpy as np
 
 from parcg.compiled import kernel
+from parcg.compiled.calls import Call, bound_range
 from parcg.compiled.simd import load, prefetch, spread, store
 from parcg.linalg.distributed import DistributedMatrix
-from parcg.linalg.linear_map import Poll
+from parcg.linalg.linear_map import stretches, with_tests
 from parcg.linalg.storage.triangle import columns_of, flat
 from parcg.preconditioners.base import Preconditioner
-from parcg.preconditioners.polling import polled, stretches
-from parcg.preconditioners.schedule import WINDOW, schedule
+from parcg.preconditioners.schedule import WINDOW, Schedule, schedule
 
 _LEAST_PIVOT = 1e-8  # of the diagonal entry
 _AHEAD = 384
+_LONGER = 16  # times; in so much longer a row, searching beats reading
 _FIRST_SHIFT = 1e-3
 _LARGEST_SHIFT = 1e10  # more than any definite matrix needs
 
@@ -46,11 +47,8 @@ class BlockJacobi(Preconditioner):
                 break
             shift = max(2 * shift, _FIRST_SHIFT)
         factor *= np.repeat(-inverse_roots, np.diff(pointers))
-        ordered = schedule(pointers, columns, factor)
-        self._arguments, self._stretches = (
-            (*ordered, (scales * inverse_roots)[ordered.rows]),
-            stretches(size, ordered.values.nbytes, team),
-        )
+        self._factor = schedule(pointers, columns, factor)
+        self._scales, self.version = (scales * inverse_roots)[self._factor.rows], self.version + 1
         self.shift, self._shifted_ranks = team.max(shift), team.sum(int(shift > 0))
 
     def describe(self) -> str:
@@ -58,11 +56,11 @@ class BlockJacobi(Preconditioner):
             return ""
         return f"a pivot failed on {self._shifted_ranks} rank(s): the diagonal was raised by up to {self.shift:.1%}"
 
-    def _apply(self, x: np.ndarray, out: np.ndarray, poll: Poll) -> None:
-        for start, stop in polled(self._stretches, poll):
-            _solve_lower(*self._arguments, columns_of(x), flat(x), flat(out), start, stop, WINDOW)
-        for start, stop in polled(self._stretches[::-1], poll):
-            _solve_upper(*self._arguments, columns_of(x), flat(out), start, stop, WINDOW)
+    def calls(self, x: np.ndarray, out: np.ndarray, tests: list[Call]) -> list[Call]:
+        ranges = stretches(len(x), self._factor.values.nbytes, bool(tests))
+        lower = bound_range(_solve_lower, self._factor, self._scales, columns_of(x), flat(x), flat(out))
+        upper = bound_range(_solve_upper, self._factor, self._scales, columns_of(x), flat(out))
+        return with_tests(lower, ranges, tests) + tests + with_tests(upper, ranges[::-1], tests)
 
 
 @kernel
@@ -77,8 +75,16 @@ def _factor(
         for entry in entries:
             column = np.int64(columns[entry])
             value = values[entry] * scales[row] * scales[column]
-            for other in range(np.uint64(pointers[column]), np.uint64(pointers[column + 1])):
-                value -= factor[other] * dense_row[columns[other]]
+            first, last = pointers[column], pointers[column + 1]
+            if last - first > _LONGER * (
+                pointers[row + 1] - pointers[row]
+            ):  # or every row after a dense one would read all of that
+                for earlier in range(np.uint64(pointers[row]), entry):
+                    place = _position(columns, first, last, columns[earlier])
+                    value -= factor[earlier] * factor[place] * (columns[place] == columns[earlier])
+            else:
+                for other in range(np.uint64(first), np.uint64(last)):
+                    value -= factor[other] * dense_row[columns[other]]
             value *= inverse_roots[column]
             factor[entry] = dense_row[column] = value
             pivot -= value * value
@@ -91,16 +97,25 @@ def _factor(
 
 
 @kernel
+def _position(columns: np.ndarray, first: int, last: int, column: int) -> int:
+    """Where that column is, if it is among the sorted ones from `first` up to `last`."""
+    while last - first > 1:
+        middle = (first + last) // 2
+        first, last = (middle, last) if columns[middle] <= column else (first, middle)
+    return first
+
+
+@kernel
 def _solve_lower(
-    rows: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, scales: np.ndarray, width: tuple,
-    b: np.ndarray, x: np.ndarray, start: int, stop: int, window: int,
-) -> None:  # fmt: skip
+    factor: Schedule, scales: np.ndarray, width: tuple, b: np.ndarray, x: np.ndarray, start: int, stop: int
+) -> None:
+    rows, pointers, columns, values = factor
     k = len(width)
     for step in range(start, stop):
         row, entry = np.int64(rows[np.uint64(step)]), np.int64(pointers[np.uint64(step)])
         last = np.int64(pointers[np.uint64(step + 1)])
-        _look_ahead(columns, values, entry + _AHEAD, x, (step + window) * k)
-        prefetch(b, (step + window) * k)
+        _look_ahead(columns, values, entry + _AHEAD, x, (step + WINDOW) * k)
+        prefetch(b, (step + WINDOW) * k)
         total = spread(scales[np.uint64(step)], width) * load(b, row * k, width)
         while entry < last:
             total += spread(values[np.uint64(entry)], width) * load(x, np.int64(columns[np.uint64(entry)]) * k, width)
@@ -109,15 +124,13 @@ def _solve_lower(
 
 
 @kernel
-def _solve_upper(
-    rows: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, scales: np.ndarray, width: tuple,
-    x: np.ndarray, start: int, stop: int, window: int,
-) -> None:  # fmt: skip
+def _solve_upper(factor: Schedule, scales: np.ndarray, width: tuple, x: np.ndarray, start: int, stop: int) -> None:
+    rows, pointers, columns, values = factor
     k = len(width)
     for step in range(stop - 1, start - 1, -1):
         row, first = np.int64(rows[np.uint64(step)]), np.int64(pointers[np.uint64(step)])
         entry, own = np.int64(pointers[np.uint64(step + 1)]), load(x, row * k, width)
-        _look_ahead(columns, values, entry - _AHEAD, x, (step - window) * k)
+        _look_ahead(columns, values, entry - _AHEAD, x, (step - WINDOW) * k)
         while entry > first:
             entry -= 1
             at = np.int64(columns[np.uint64(entry)]) * k

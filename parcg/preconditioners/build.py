@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 
 from parcg.errors import InputError, choose_name
+from parcg.linalg.arrays import padded
 from parcg.linalg.complex import real_span
 from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.linear_map import LinearMap
@@ -14,9 +15,9 @@ from parcg.linalg.numbering import Numbering
 from parcg.linalg.operator import Backend, Operator, backend_of
 from parcg.linalg.vector import local_columns
 from parcg.preconditioners.base import Preconditioner
-from parcg.preconditioners.custom import Custom
+from parcg.preconditioners.custom import Custom, Scaling
 from parcg.preconditioners.options import OPTIONS, AmgOptions, ChebyshevOptions, JacobiOptions, NoneOptions, Options
-from parcg.preconditioners.pointwise import Identity, Jacobi
+from parcg.preconditioners.pointwise import Identity, Jacobi, Pointwise
 
 
 def parse_choice(choice: Any) -> Options | Operator:
@@ -38,6 +39,8 @@ def parse_choice(choice: Any) -> Options | Operator:
 def build_preconditioner(choice: Options | Operator, backend: Backend, nullspace: np.ndarray | None) -> Preconditioner:
     """`nullspace` has orthonormal columns, in working order. Collective."""
     A, numbering = backend.map, backend.numbering
+    if isinstance(choice, Scaling) and not backend.is_complex:
+        return Pointwise(A.ownership, padded(numbering.to_working(1 / choice.factors)))
     if isinstance(choice, Operator):
         return Custom(backend_of(choice).complex_twin if backend.is_complex else choice, numbering)
     if isinstance(choice, NoneOptions):

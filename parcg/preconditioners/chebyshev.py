@@ -1,12 +1,11 @@
 """A Chebyshev polynomial in D⁻¹A, by the three-term iteration (Saad, Iterative Methods, section 12.3)."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from parcg.compiled import setup_kernel
+from parcg.compiled.calls import Call, bound
 from parcg.linalg.arrays import work_vectors
-from parcg.linalg.linear_map import LinearMap, Poll
+from parcg.linalg.linear_map import LinearMap
 from parcg.linalg.numbering import Numbering
 from parcg.linalg.storage.triangle import columns_of, flat
 from parcg.preconditioners.base import Preconditioner
@@ -26,8 +25,6 @@ class Chebyshev(Preconditioner):
     def __init__(self, A: LinearMap, diagonal: np.ndarray, numbering: Numbering, degree: int) -> None:
         self.ownership, self._A, self._diagonal, self._degree = A.ownership, A, diagonal, degree
         self._numbering, self._inverse = numbering, np.empty(len(diagonal))
-        self._work: dict[tuple, tuple[np.ndarray, np.ndarray, np.ndarray, Callable[[], object]]] = {}
-        self._poll: list[Poll] = [None]  # the bound products' view of the present one; through self, a cycle
         self.refresh()
 
     def refresh(self) -> None:
@@ -42,40 +39,40 @@ class Chebyshev(Preconditioner):
         self.highest = _MARGIN * highest
         # Aiming lower than the degree can resolve makes the polynomial nearly vanish inside the spectrum.
         self.lowest = max(lowest, self.highest / (2 * (self._degree + 1) ** 2))
+        self.version += 1
 
     def describe(self) -> str:
         return f"degree {self._degree}, for eigenvalues of D⁻¹A from {self.lowest:.3g} to {self.highest:.3g}"
 
-    def _apply(self, x: np.ndarray, out: np.ndarray, poll: Poll) -> None:
+    def calls(self, x: np.ndarray, out: np.ndarray, tests: list[Call]) -> list[Call]:
         centre, radius = (self.highest + self.lowest) / 2, (self.highest - self.lowest) / 2
-        iterate, step, product, multiply = self._work.get(x.shape) or self._prepare(x.shape)
-        self._poll[0], rho, system = poll, radius / centre, (columns_of(x), self._inverse, flat(x))
-        _begin(*system, 1 / centre, step, iterate)
+        iterate, step, product = work_vectors(x.size, 3)
+        multiply = self._A.calls(iterate.reshape(x.shape), product.reshape(x.shape), tests) + tests
+        rho, system = radius / centre, (columns_of(x), self._inverse, flat(x))
+        calls = [bound(_begin, *system, np.array([1 / centre]), step, iterate)]
         for left in reversed(range(self._degree)):
-            multiply()
             previous, rho = rho, 1 / (2 * centre / radius - rho)
-            _advance(*system, product, rho * previous, 2 * rho / radius, step, iterate, None if left else flat(out))
-
-    def _prepare(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray, Callable[[], object]]:
-        iterate, step, product = work_vectors(int(np.prod(shape)), 3)
-        poll = self._poll
-        multiply = self._A.bind(iterate.reshape(shape), product.reshape(shape), lambda: poll[0] and poll[0]())
-        self._work[shape] = iterate, step, product, multiply
-        return self._work[shape]
+            weights = np.array([rho * previous, 2 * rho / radius])
+            calls += [*multiply, bound(_advance, *system, product, weights, step, iterate, None if left else flat(out))]
+        return calls
 
 
 # Each row is rounded as written, so that its bits do not depend on its place in a SIMD register.
 @setup_kernel
-def _begin(columns: tuple, inverse: np.ndarray, b: np.ndarray, weight: float, step: np.ndarray, x: np.ndarray) -> None:
+def _begin(
+    columns: tuple, inverse: np.ndarray, b: np.ndarray, weights: np.ndarray, step: np.ndarray, x: np.ndarray
+) -> None:
+    weight = weights[0]
     for i in range(len(x)):
         step[i] = x[i] = weight * (inverse[i // len(columns)] * b[i])
 
 
 @setup_kernel
 def _advance(
-    columns: tuple, inverse: np.ndarray, b: np.ndarray, product: np.ndarray, momentum: float, weight: float,
-    step: np.ndarray, x: np.ndarray, out: np.ndarray | None,
+    columns: tuple, inverse: np.ndarray, b: np.ndarray, product: np.ndarray, weights: np.ndarray, step: np.ndarray,
+    x: np.ndarray, out: np.ndarray | None,
 ) -> None:  # fmt: skip
+    momentum, weight = weights[0], weights[1]
     for row in range(len(inverse)):
         for column in range(len(columns)):
             i = row * len(columns) + column

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from parcg.linalg.distributed import DistributedMatrix
-from parcg.linalg.linear_map import Poll
 from parcg.parallel.memory import require_memory, size_text
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.superlu import SuperLU
@@ -68,7 +67,7 @@ class Cholesky(Preconditioner):
         figures = f"{factors.entries:,.0f} entries, {factors.flops:.2g} operations, {size_text(self._nbytes)}"
         return f"factorised by {factors.library}: {figures}{shifted}"
 
-    def _apply(self, x: np.ndarray, out: np.ndarray, poll: Poll) -> None:
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         if self.shift is None:
             np.divide(x, self._diagonal, out=out)
         else:

@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from parcg.compiled.calls import Call
 from parcg.errors import InputError
-from parcg.linalg.arrays import work_vectors
-from parcg.linalg.linear_map import Poll
-from parcg.linalg.numbering import Numbering, Permutation, Shuttle
+from parcg.linalg.numbering import Numbering, Permutation
 from parcg.linalg.operator import Backend, Operator, backend_of
 from parcg.parallel.team import Team
 from parcg.preconditioners.base import Preconditioner
@@ -20,7 +19,7 @@ class Scaling(Operator):
 
 
 class Custom(Preconditioner):
-    name = "custom"
+    name, may_vary = "custom", True
 
     def __init__(self, operator: Operator | Backend, numbering: Numbering) -> None:
         theirs = backend_of(operator) if isinstance(operator, Operator) else operator
@@ -30,19 +29,17 @@ class Custom(Preconditioner):
                 f"as A ({numbering.user.global_size} rows) and own the same rows on each rank."
             )
         self.ownership, self._map = numbering.working, theirs.map
-        if isinstance(operator, Scaling):
-            self.divisors = numbering.to_working(1 / operator.factors)
-        self._shuttle = None
+        self.takes_columns, self._permutation = self._map.takes_columns, None
         if numbering.reordered or theirs.numbering.reordered:
             ends = theirs.numbering.working
             places = theirs.numbering.to_user(np.arange(ends.owned.start, ends.owned.stop))
-            self._shuttle = Shuttle(Permutation(numbering.working, ends, numbering.to_working(places)))
-            self._argument, self._product = work_vectors(ends.local_size, 2)
+            self._permutation = Permutation(numbering.working, ends, numbering.to_working(places))
 
-    def _apply(self, x: np.ndarray, out: np.ndarray, poll: Poll) -> None:
-        if self._shuttle is None:
-            self._map.apply(x, out, poll)
-        else:
-            self._shuttle.to_working(x, self._argument)
-            self._map.apply(self._argument, self._product, poll)
-            self._shuttle.to_user(self._product, out)
+    @property
+    def version(self) -> int:  # type: ignore[override]
+        return self._map.version
+
+    def calls(self, x: np.ndarray, out: np.ndarray, tests: list[Call]) -> list[Call]:
+        if self._permutation is None:
+            return self._map.calls(x, out, tests)
+        return self._permutation.around(lambda argument, image: self._map.calls(argument, image, tests), x, out)

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from parcg.api.lending import precondition
+from parcg.api.solver import engine_of
 from parcg.errors import InputError, choose_name
 from parcg.preconditioners.options import OPTIONS
 from parcg.reference.mats import HANDLES, LIBRARY, MatFollower, NumericalFailure, is_assembled
@@ -77,6 +78,6 @@ class PetscPC:
                 self._failure = failure.args[1]
             self._is_due = False
         if self._source.solver and not self._failure:
-            return precondition(self._source.solver, values)
+            return precondition(engine_of(self._source.solver), values)
         LIBRARY.PCSetFailedReason(ctypes.c_void_p(pc.handle), _SETUP_ERROR)
         return np.full_like(values, np.inf)

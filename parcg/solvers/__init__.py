@@ -1,1 +1,1 @@
-"""Linear solves: the engine, the driver around every method, and the judge of its results."""
+"""Linear solves: the methods, the control around them, and sequences of solves."""

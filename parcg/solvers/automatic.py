@@ -5,7 +5,6 @@ Work is counted in Jacobi iterations, from the sizes alone, so the same input on
 
 import math
 import weakref
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,13 +13,13 @@ from parcg.linalg.operator import Backend
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.build import build_preconditioner, check_hints
 from parcg.preconditioners.options import OPTIONS, AutoOptions
+from parcg.solvers.control.history import History
+from parcg.solvers.control.policy import Policy
+from parcg.solvers.control.switch import Switch
 from parcg.solvers.engine import Engine
-from parcg.solvers.history import History
 from parcg.solvers.nullspace import Nullspace
 from parcg.solvers.options import Stopping
-from parcg.solvers.policy import Policy
 from parcg.solvers.probes import energy, scrambled
-from parcg.solvers.switch import Switch
 
 # In units of the work for one nonzero: a row, the calls of an iteration, and what amg adds whatever the size.
 _ROW, _CALLS, _AMG_CALLS, _AMG_START = 8, 15e3, 100e3, 20e6
@@ -72,6 +71,9 @@ class Chooser:
     def watch(self, engine: Engine) -> None:
         engine.reviewer, self._engine = self, weakref.proxy(engine)  # a cycle would keep the matrix alive
 
+    def next_review(self, iteration: int, history: History) -> int:
+        return iteration + self.interval - iteration % self.interval
+
     def review(self, policy: Policy, history: History) -> Switch | None:
         self._reviewed += self.interval
         steps = policy.iteration - history.spectrum_start
@@ -99,7 +101,7 @@ class Chooser:
     def _proposal(self, policy: Policy, history: History, steps: int) -> tuple[str, str]:
         """What to change to, if anything, and why."""
         current, start = self._engine.M.name, history.spectrum_start
-        digits = _digits(policy.target_norm / policy.lowest_norm) if policy.lowest_norm > 0 else 0.0
+        digits = _digits(policy.target_norm / lowest) if (lowest := policy.lowest_norm(history.norms)) > 0 else 0.0
         rate = _rate(history.gammas[start:])
         needed = digits / rate if rate else math.inf
         slow = f"{current} " + (
@@ -176,7 +178,7 @@ def _digits(reduction: float) -> float:
     return min(max(-math.log(reduction), 0.0), _MOST_DIGITS) if reduction > 0 else _MOST_DIGITS
 
 
-def _rate(gammas: Sequence[float]) -> float:
+def _rate(gammas: np.ndarray) -> float:
     """The digits gained in an iteration over the second half of a run, from its values of r·Mr."""
     half = len(gammas) // 2
     before, after = min(gammas[:half], default=0.0), min(gammas[half:], default=0.0)

@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from parcg.compiled import kernel
+
 
 @dataclass(eq=False)
 class Diagnostics:
@@ -80,3 +82,23 @@ class Diagnostics:
             with np.errstate(all="ignore"):
                 inverse_phi += float(np.sum(self.gamma / since_restart))
         return abs(self.gamma) / inverse_phi * self.eigenvalue_scale / self.eigenvalue_range[0]
+
+    def likely_error(self) -> float:
+        """The same bound on the A-norm error, with the trace of T⁻¹ for 1/λ_min: larger, and found in one pass."""
+        if not (self.gamma > 0 and len(self.alphas) > self.spectrum_start):
+            return 0.0
+        trace, phi = _trace_of_inverse(self.alphas, self.betas, self.spectrum_start)
+        if self.trust_direction:
+            phi /= phi + self.gamma / self.gammas[-1]
+        return math.sqrt(abs(self.gamma * trace * (phi if self.trust_direction else 1.0)))
+
+
+@kernel
+def _trace_of_inverse(alphas: np.ndarray, betas: np.ndarray, first: int) -> tuple[float, float]:
+    """The largest of any cycle's Lanczos matrix, and the last φ: r·Mr over p·M⁻¹p."""
+    largest, trace, phi = 0.0, 0.0, 1.0
+    for k in range(first, len(alphas)):
+        trace, phi = (trace, phi / (phi + betas[k])) if betas[k] > 0 else (0.0, 1.0)
+        trace += alphas[k] / phi
+        largest = max(largest, trace)
+    return largest, phi

@@ -1,5 +1,6 @@
 """The null space of a singular system."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from parcg.linalg.arrays import dot, mix_bits, norm
 from parcg.linalg.linear_map import LinearMap
 from parcg.linalg.operator import Backend
 
-_NULL = 1e-6  # ‖A z‖ over its size for a random z of the same length; loose, since files round their vectors
+_NULL = 1e-4  # ‖A z‖ over its size for a random z of the same length; a file may give A or z to only five digits
 
 
 class Nullspace:
@@ -20,10 +21,11 @@ class Nullspace:
         if isinstance(vectors, str):
             vectors = np.ones(backend.ownership.local_size)
         basis = backend.spanned_by(vectors, "The null space")
-        self.basis = basis[:, :0]
+        self.basis, self.defect = basis[:, :0], 0.0
         for k, column in enumerate(basis.T):
             vector = np.ascontiguousarray(column)
-            if not is_null_vector(backend.map, vector):
+            self.defect = max(self.defect, defect := null_defect(backend.map, vector))
+            if not defect <= _NULL:
                 raise InputError(
                     f"Vector {k >> backend.is_complex} of the null space (counting from 0) is not one: it is zero, "
                     "or A does not map it to zero. Leave `nullspace` out if the matrix is not singular, for example "
@@ -35,6 +37,11 @@ class Nullspace:
                 self.remove_from(vector)
                 self.basis = np.column_stack([self.basis, vector / left])
 
+    @property
+    def floor(self) -> float:
+        """By how much a residual can fall before the part that A's products put into the null space takes over."""
+        return max(1e-13, 100 * self.defect)
+
     @staticmethod
     def is_requested(choice: Any) -> bool:
         """Not collective."""
@@ -43,7 +50,8 @@ class Nullspace:
         return choice is not None
 
     def require_still_null(self, A: LinearMap) -> None:
-        if not all(is_null_vector(A, column.copy()) for column in self.basis.T):
+        self.defect = float(np.max([null_defect(A, column.copy()) for column in self.basis.T]))
+        if not self.defect <= _NULL:
             raise InputError(
                 "The updated matrix does not have the null space that this Solver was given: make a new one."
             )
@@ -61,12 +69,14 @@ class Nullspace:
             vector -= self.basis @ self.part_of(vector)
 
 
-def is_null_vector(A: LinearMap, vector: np.ndarray, tolerance: float = _NULL) -> bool:
-    """Collective."""
+def null_defect(A: LinearMap, vector: np.ndarray) -> float:
+    """0 for a null vector, and about 1 for most others. Collective."""
     team, product = A.ownership.team, np.empty_like(vector)
     # Random signs by global row, so that the answer does not depend on the number of ranks.
     rows = np.arange(A.ownership.owned.start, A.ownership.owned.stop)
     A.apply(vector * np.where(mix_bits(rows) & np.uint64(1), 1.0, -0.5), product)
     typical = norm(team, product)
     A.apply(vector, product)
-    return norm(team, vector) > 0 and norm(team, product) <= tolerance * typical
+    if not norm(team, vector) > 0:
+        return math.inf
+    return norm(team, product) / typical if typical else 0.0

@@ -1,9 +1,9 @@
-"""The methods' names and the stopping settings. Importing this starts neither MPI nor Numba."""
+"""The names of methods and outcomes, and the stopping settings. Importing this starts neither MPI nor Numba."""
 
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from parcg.errors import InputError
 
@@ -14,6 +14,18 @@ METHODS = (
 _RELATIVES = ("steepest-descent", "coordinate-descent")  # those of them that are no CG
 CG_METHODS = tuple(name for name in METHODS if name not in _RELATIVES)
 DIRECTION_METHODS = ("conjugate-directions", "gram-schmidt")  # they take arrays, so only Python callers have them
+
+Status = Literal[
+    "converged",
+    "max_iterations",
+    "stagnated",
+    "indefinite_matrix",
+    "indefinite_preconditioner",
+    "inconsistent",
+    "non_finite",
+    "line_search_failed",
+    "interrupted",
+]
 
 
 @dataclass

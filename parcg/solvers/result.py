@@ -1,5 +1,6 @@
 """What a solve returns, and what a callback sees."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,7 +9,7 @@ import numpy as np
 
 from parcg.linalg.vector import Vector
 from parcg.solvers.diagnostics import Diagnostics
-from parcg.solvers.policy import Status
+from parcg.solvers.options import Status
 
 
 @dataclass(kw_only=True, eq=False)
@@ -24,7 +25,9 @@ class Result:
     method: str
     preconditioner: str
     seconds: dict[str, float] = field(repr=False)  # this rank's: setup, solve, and the phases of the solve
+    error_estimate: float | None = None  # of ‖x - x*‖ / ‖x*‖, and no bound; CG methods only
     _diagnostics: Diagnostics | None = field(default=None, repr=False)
+    _is_suspect: bool = field(default=False, repr=False)  # the message warns of x, though the solve converged
 
     @property
     def converged(self) -> bool:
@@ -49,8 +52,10 @@ class Result:
 class State:
     """One iteration, as a callback sees it."""
 
-    def __init__(self, iteration: int, residual_norm: float, build_x: Callable[[], Vector]) -> None:
-        self.iteration, self.residual_norm = iteration, residual_norm
+    def __init__(
+        self, iteration: int, residual_norm: float, build_x: Callable[[], Vector], stop: Callable[[], None]
+    ) -> None:
+        self.iteration, self.residual_norm, self._stop = iteration, residual_norm, stop
         self._build_x: Callable[[], Vector] | None = build_x
 
     @cached_property
@@ -60,6 +65,24 @@ class State:
             raise RuntimeError("state.x must be read during the callback: the iteration has moved on.")
         return self._build_x()
 
+    def stop(self) -> None:
+        """End the solve after the next step, as `interrupted`. A call on one rank is enough."""
+        self._stop()
+
     def _show_to(self, callback: Callable[["State"], object]) -> None:
         callback(self)
         self._build_x = None
+
+
+Callback = Callable[[State], object]
+
+
+class Observer:
+    """A callback that lets the compiled loop run on. It is called whenever that returns, on all ranks alike."""
+
+    def next_visit(self, iteration: int) -> int:
+        """The next iteration that it must see."""
+        return sys.maxsize
+
+    def __call__(self, state: State) -> None:
+        raise NotImplementedError

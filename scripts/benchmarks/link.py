@@ -15,6 +15,7 @@ from parcg.api.solver import engine_of
 from parcg.cli.studies import cost_model
 from parcg.cli.timing.probes import describe_machine
 from parcg.cli.timing.solves import Bench
+from parcg.compiled.calls import Program
 from parcg.linalg.operator import backend_of
 
 _DELAYS = (0.0, 0.25, 1.0, 2.0)  # in products
@@ -28,7 +29,7 @@ def run(selection: Selection) -> None:
     is_tuned = "OMPI_MCA_btl_tcp_eager_limit" in os.environ
     for case in selection.cases("7-point diffusion"):
         A, x = parcg.Matrix.from_local_rows(case.model.rows), case.right_hand_side()
-        multiply = backend_of(A).map.bind(x, x.copy(), None)
+        multiply = Program(backend_of(A).map.bind(x, x.copy()))
         product = medians({"product": lambda multiply=multiply: timed(multiply)[0]}, 21)["product"]  # type: ignore[misc]
         _race(case, A, product, "tuned for PETSc" if is_tuned else "with its defaults")
         if not is_tuned:

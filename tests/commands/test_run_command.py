@@ -73,6 +73,7 @@ def test_a_spoiled_solution_and_a_spoiled_halo_fail_validation(folder):
         """
         from unittest.mock import patch
         import numpy as np
+        from parcg.compiled.calls import python_call
         from parcg.parallel.halo import HaloChannel
         from parcg.solvers.engine import Engine
 
@@ -82,14 +83,14 @@ def test_a_spoiled_solution_and_a_spoiled_halo_fail_validation(folder):
             return result
 
         def spoiled_wait(channel, wait=HaloChannel.wait):
-            wait(channel)
-            channel.incoming *= 0.99  # still symmetric and definite, so parcg converges, on the wrong matrix
+            # Still symmetric and definite, so parcg converges, on the wrong matrix.
+            return [*wait(channel), python_call(lambda: channel.incoming.__imul__(0.99))]
 
         np.save(f"b{os.getpid()}.npy", np.random.default_rng(0).normal(size=(400, 2)))
         job("columns", f"rhs=b{os.getpid()}.npy")
         with patch.object(Engine, "run", spoiled_run):
             job("solution")
-        with patch.object(HaloChannel, "wait", spoiled_wait):
+        with patch.object(HaloChannel, "wait", spoiled_wait), patch("parcg.linalg.matrix.require_same_product"):
             sys.exit(job("halo"))
         """,
         ranks=2,

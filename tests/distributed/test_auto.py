@@ -12,7 +12,7 @@ from parcg.cli.config.problem_file import load_problem
 from parcg.cli.job.linear import run_linear
 from parcg.parallel.team import Team
 from parcg.solvers import automatic
-from parcg.solvers.supervision import CARRY_ON, STOP
+from spies import StopAt
 from support import distribute, everywhere, laplacian, part, random_spd, tridiagonal
 
 GRID = laplacian(60, 60)
@@ -119,18 +119,6 @@ def test_operators(comm, has_diagonal, limit, expected):
 def test_bad_hints_are_refused_even_if_multigrid_is_not_chosen(comm):
     with pytest.raises(parcg.InputError, match="no multiple"):
         parcg.Solver(distribute(tridiagonal(7), comm), preconditioner={"type": "auto", "block_size": 3})
-
-
-class StopAt:
-    def __init__(self, iteration):
-        self.iteration = iteration
-
-    def wish(self, iteration):
-        return STOP if iteration == self.iteration else CARRY_ON
-
-    def save(self, snapshot):
-        self.snapshot = snapshot
-        snapshot.vectors = {name: vector.copy() for name, vector in snapshot.vectors.items()}
 
 
 @pytest.mark.parametrize("stop", [5, 8, 9, 12])

@@ -23,8 +23,8 @@ from parcg.cli.config.settings import CheckpointSettings
 from parcg.cli.job.system import build_system
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
+from parcg.solvers.control.supervision import Snapshot
 from parcg.solvers.options import METHODS
-from parcg.solvers.supervision import Snapshot
 from support import distribute, everywhere, laplacian, part, uneven_range, with_random_values
 
 WHOLE = with_random_values(laplacian(13, 11))

@@ -71,4 +71,4 @@ def test_an_error_rtol_below_rounding_is_not_claimed(comm):
     A = distribute(laplacian(60), comm)
     with pytest.warns(parcg.ConvergenceWarning, match="error_rtol"):
         result = parcg.solve(A, part(A, 1 / np.arange(1, 61)), error_rtol=1e-20)
-    assert result.status == "stagnated"
+    assert result.converged and result.relative_residual <= 1e-8 and result.error_history[-1] > 1e-20

@@ -21,6 +21,7 @@ from parcg.cli.output.progress import Progress
 from parcg.gallery.matrices import build_model
 from parcg.gallery.options import Elasticity3d
 from parcg.parallel.team import Team
+from parcg.solvers.control import loop
 from support import everywhere, laplacian, random_spd, tridiagonal
 
 N = 60
@@ -109,6 +110,7 @@ def test_an_interrupted_job_resumes_to_the_same_results(job, monkeypatch, comm, 
         return max(column["iterations"] for column in getattr(out, "columns", [vars(out)]))
 
     whole = job(f"rhs={rhs}")
+    monkeypatch.setattr(loop, "_LONGEST_RUN", 0)  # so that every step asks for signals
     countdown = iter(range(steps_of(whole) * 2 // 3, -(10**6), -1))
     with monkeypatch.context() as patch:
         patch.setattr(checkpoints, "stop_requested", lambda: next(countdown) <= 0 and comm.rank == comm.size - 1)
@@ -131,11 +133,28 @@ def test_more_columns_than_a_batch_resume_with_none_lost(job, monkeypatch, comm,
         np.save(shared_path / "many.npy", columns)
     whole, stops = job("rhs=many.npy", f"solver.{solver}"), 0
     asked = itertools.count(1)
+    monkeypatch.setattr(loop, "_LONGEST_RUN", 0)
     monkeypatch.setattr(checkpoints, "stop_requested", lambda: next(asked) % 23 == 0)
     while (out := job("rhs=many.npy", f"solver.{solver}", resume=stops > 0)).status == "interrupted":
         stops += 1
     assert stops >= 2 and [c["iterations"] for c in out.columns] == [c["iterations"] for c in whole.columns]
     np.testing.assert_allclose(out.x, np.linalg.solve(WHOLE.toarray(), columns), atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["pipelined", "single-reduction"])
+def test_a_resume_judges_finished_columns_by_its_own_tolerance(job, monkeypatch, comm, shared_path, method):
+    columns = np.random.default_rng(1).normal(size=(N, 24))
+    if comm.rank == 0:
+        np.save(shared_path / "many.npy", columns)
+    asked, settings = itertools.count(1), ("rhs=many.npy", f"solver.method={method}")
+    monkeypatch.setattr(loop, "_LONGEST_RUN", 0)
+    monkeypatch.setattr(checkpoints, "stop_requested", lambda: next(asked) % 37 == 0)
+    first = job(*settings, "solver.rtol=1e-3")
+    assert first.status == "interrupted" and first.columns[0]["converged"]
+    while (out := job(*settings, "solver.rtol=1e-10", resume=True)).status == "interrupted":
+        assert all(column["relative_residual"] <= 1e-10 for column in out.columns if column["converged"])
+    assert out.converged and len(out.history) == out.iterations + 24
+    assert (np.linalg.norm(columns - WHOLE @ out.x, axis=0) <= 1.01e-10 * np.linalg.norm(columns, axis=0)).all()
 
 
 def test_a_solve_that_hit_its_limit_goes_on_from_its_checkpoint(job, comm, capsys):

@@ -3,10 +3,12 @@ import tracemalloc
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.linalg import cg, spsolve
 
 import parcg
-from parcg.linalg import distributed
-from parcg.parallel.reduction import Reduction
+from parcg.linalg import product
+from parcg.linalg.storage.triangle import WINDOW
+from spies import spy_on_reductions
 from support import distribute, everywhere, laplacian, part, with_random_values
 
 WHOLE = with_random_values(laplacian(20, 45))
@@ -24,7 +26,7 @@ def assert_solved(results, B, comm):
 
 @pytest.mark.parametrize("preconditioner", ["none", "jacobi", "chebyshev", "block-jacobi", "amg"])
 def test_awkward_columns_each_get_their_own_verdict(comm, monkeypatch, preconditioner):
-    monkeypatch.setattr(distributed, "_FITS_THE_CACHE", 0)
+    monkeypatch.setattr(product, "_FITS_THE_CACHE", 0)
     a, b, c = RANDOM[:, :3].T
     easy = np.linalg.eigh(DENSE)[1][:, -1]
     B = np.column_stack([a, 0 * a, a, a + b, b, 1e-170 * c, 1e170 * c, easy, c, np.ones(900), a - c])
@@ -39,14 +41,27 @@ def test_awkward_columns_each_get_their_own_verdict(comm, monkeypatch, precondit
 
 
 def test_columns_share_their_reductions_and_finished_ones_stop_costing(comm, monkeypatch):
-    A, total, sizes = distribute(WHOLE, comm), Reduction.total, []
-    monkeypatch.setattr(Reduction, "total", lambda self: (sizes.append(len(self.local)), total(self))[1])
+    A, sizes = distribute(WHOLE, comm), []
+    spy_on_reductions(monkeypatch, lambda _, arguments: sizes.append(arguments[2]))
     exact = np.linalg.solve(DENSE, RANDOM[:, :8])
     guesses = exact * (1 + np.array([1.0] + [1e-6] * 7))
     results = parcg.Solver(A).solve_many(part(A, RANDOM[:, :8]), part(A, guesses))
     assert_solved(results, RANDOM[:, :8], comm)
     assert len(sizes) <= 2 * results[0].iterations + 2
-    assert sizes[0] == 3 * 8 + 1 and sizes[-1] == 3 + 1
+    assert comm.size == 1 or (sizes[0], sizes[-1]) == (2 * 8 + 1, 2 + 1)
+
+
+@pytest.mark.parametrize("preconditioner", ["jacobi", "amg"])
+def test_columns_over_many_windows_take_scipys_steps(comm, monkeypatch, preconditioner):
+    monkeypatch.setattr(product, "_FITS_THE_CACHE", 0)
+    whole = with_random_values(laplacian(7, 3 * WINDOW + 5))
+    A, B = distribute(whole, comm), np.random.default_rng(0).normal(size=(whole.shape[0], 5))
+    results = parcg.Solver(A, preconditioner=preconditioner, rtol=1e-11).solve_many(part(A, B))
+    for result, b, exact in zip(results, B.T, spsolve(whole.tocsc(), B).T, strict=True):
+        np.testing.assert_allclose(everywhere(result.x, comm), exact, atol=1e-8)
+        if preconditioner == "jacobi":
+            x = cg(whole, b, rtol=0, maxiter=8, M=sparse.diags_array(1 / whole.diagonal()))[0]
+            assert result.history[8] == pytest.approx(np.linalg.norm(b - whole @ x))
 
 
 def test_memory_does_not_grow_with_the_columns(comm):

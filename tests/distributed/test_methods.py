@@ -1,6 +1,7 @@
 """What every method promises: the right answer, its number of messages, and no allocation."""
 
 import gc
+import sys
 import tracemalloc
 
 import numpy as np
@@ -11,8 +12,11 @@ from scipy import sparse
 
 import parcg
 from parcg.api.solver import engine_of
+from parcg.compiled.calls import Program, python_call
 from parcg.linalg.operator import backend_of
 from parcg.parallel.team import Team
+from parcg.solvers.control import loop
+from spies import spy_on_reductions
 from support import distribute, everywhere, laplacian, part, random_spd, uneven_range, with_random_values
 
 CG = ["classic", "single-reduction", "pipelined-pr", "pipelined-gv", "flexible"]
@@ -31,18 +35,6 @@ def matrix_free(whole, comm, with_diagonal=False):
         out[:] = rows @ everywhere(x, comm)
 
     return parcg.Operator(apply, len(owned), rows.diagonal(owned.start) if with_diagonal else None, comm=comm)
-
-
-class Spy:
-    """Stands in for a team's communicator and notes the reductions."""
-
-    def __init__(self, comm, events):
-        self._comm, self._events = comm, events
-
-    def __getattr__(self, name):
-        if name.lower() in ("allreduce", "iallreduce", "iallgather", "barrier", "bcast", "allgather"):
-            self._events.append(name)
-        return getattr(self._comm, name)
 
 
 @pytest.mark.parametrize("preconditioner", ["none", "jacobi", "own"])
@@ -85,37 +77,51 @@ def test_any_partition_of_any_spd_matrix(seed):
         ("classic", ["A", "Allreduce", "M", "Allreduce"]),
         ("flexible", ["A", "Allreduce", "M", "Allreduce"]),
         ("single-reduction", ["M", "A", "Allreduce"]),
-        ("pipelined-gv", ["Iallreduce", "M", "A", "wait"]),
-        ("pipelined-pr", ["Iallreduce", "A", "A", "M", "M", "wait"]),
+        ("pipelined-gv", ["Iallreduce", "M", "A", "Wait"]),
+        ("pipelined-pr", ["Iallreduce", "A", "A", "M", "M", "Wait"]),
     ],
 )
 def test_an_iteration_makes_exactly_these_calls(comm, monkeypatch, method, expected):
-    from parcg.parallel.reduction import Reduction
-
     events, iterations = [], []
     diagonal = np.arange(1.0, 100)[uneven_range(99, comm)]
     A = parcg.Operator(lambda x, out: (events.append("A"), np.multiply(x, diagonal, out)), len(diagonal), comm=comm)
     M = parcg.Operator(lambda x, out: (events.append("M"), np.copyto(out, x)), len(diagonal), comm=comm)
-    solver, wait = parcg.Solver(A, method=method, preconditioner=M, max_iterations=8), Reduction.wait
-    monkeypatch.setattr(Reduction, "wait", lambda self: (events.append("wait"), wait(self))[1])
-    monkeypatch.setattr(Team.of(comm), "comm", Spy(Team.of(comm).comm, events))
+    solver = parcg.Solver(A, method=method, preconditioner=M, max_iterations=8)
+    spy_on_reductions(monkeypatch, lambda name, _: name == "Test" or events.append(name))
 
     def close_iteration(state):
         iterations.append(events.copy())
         events.clear()
 
     solver.solve(part(A, B), callback=close_iteration)
-    start = "Iallgather" if 1 < comm.size <= 8 else "Iallreduce"
-    assert iterations[1:] == [[start if name == "Iallreduce" else name for name in expected]] * 7
+    start = "Iallgather" if comm.size <= 8 else "Iallreduce"
+    expected = [start if name == "Iallreduce" else name for name in expected if comm.size > 1 or name in ("A", "M")]
+    assert iterations[1:] == [expected] * 7
 
 
 def test_a_long_product_advances_the_reduction(comm):
     A = distribute(laplacian(700, 700), comm)
-    x, polls = np.random.default_rng(0).normal(size=700 * 700), []
+    x, tests = np.random.default_rng(0).normal(size=700 * 700), []
     y = np.empty(len(A.owned))
-    backend_of(A).map.apply(part(A, x), y, lambda: polls.append(1))
+    Program(backend_of(A).map.calls(part(A, x), y, [python_call(lambda: tests.append(1))]))()
     np.testing.assert_allclose(y, part(A, laplacian(700, 700) @ x), atol=1e-12)
-    assert comm.size == 1 or not len(y) or len(polls) > 1
+    assert not len(y) or len(tests) > 1
+
+
+@pytest.mark.parametrize("preconditioner", ["jacobi", "chebyshev", "block-jacobi", "amg"])
+@pytest.mark.parametrize("method", CG)
+def test_steps_do_not_return_to_python(comm, monkeypatch, method, preconditioner):
+    monkeypatch.setattr(loop, "_LONGEST_RUN", 10**12)
+    A = distribute(laplacian(60, 60), comm)
+    solver, calls = parcg.Solver(A, method, preconditioner, rtol=0), {}
+    for steps in (2, 2, 9):
+        solver.max_iterations, calls[steps] = steps, []
+        sys.setprofile(lambda frame, event, _, seen=calls[steps]: event == "call" and seen.append(frame.f_code.co_name))
+        try:
+            assert solver.solve(np.cos(np.array(A.owned))).iterations == steps
+        finally:
+            sys.setprofile(None)
+    assert calls[9].count("record") == 1 and len(calls[9]) < len(calls[2]) + 7
 
 
 def test_pipelined_picks_by_the_cost_of_the_preconditioner(comm):
@@ -163,7 +169,7 @@ def test_a_recurrence_that_has_drifted_is_caught_and_recovers(comm, method):
     solver = parcg.Solver(A, method=method)
 
     def disturb(state):
-        engine_of(solver).method.x += 1e-3 * (state.iteration == 5)
+        engine_of(solver).method.vectors["x"] += 1e-3 * (state.iteration == 5)
 
     result = solver.solve(part(A, B), callback=disturb)
     assert result.converged
@@ -248,7 +254,7 @@ def test_a_pipelined_solve_spares_its_last_preconditioner(comm):
     M = parcg.Operator(lambda x, out: (calls.append(1), np.copyto(out, x)), len(diagonal), comm=comm)
     solver, spared = parcg.Solver(A, method="pipelined-gv", preconditioner=M), 0
     for rtol in np.geomspace(1e-3, 1e-9, 12):
-        engine_of(solver).stopping.rtol = rtol
+        solver.rtol = rtol
         calls.clear()
         result = solver.solve(np.ones(len(diagonal)))
         np.testing.assert_allclose(result.x.local, 1 / diagonal, atol=10 * rtol)

@@ -1,8 +1,6 @@
 """The minimisers against SciPy, dense algebra and each other's theory."""
 
-import copy
 import itertools
-import json
 import tracemalloc
 
 import numpy as np
@@ -20,7 +18,7 @@ from parcg.optimize.options import Options
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.peak_reduction import PeakReduction
 from parcg.parallel.team import Team
-from parcg.solvers.supervision import CARRY_ON, STOP
+from spies import StopAt, spy_on_reductions
 from support import distribute, everywhere, laplacian, part, random_spd, uneven_range
 
 pytestmark = pytest.mark.filterwarnings("ignore::parcg.ConvergenceWarning")
@@ -204,8 +202,9 @@ def test_a_gradient_may_be_reused_or_be_x_itself(comm, method):
 
 
 @pytest.mark.parametrize("method", ["cg", "steepest-descent", "lbfgs", "nesterov"])
-def test_one_reduction_for_each_evaluation(comm, method):
+def test_one_reduction_for_each_evaluation(comm, monkeypatch, method):
     calls = []
+    spy_on_reductions(monkeypatch, lambda name, _: calls.append(name))
 
     class Counting(type(comm)):
         def __getattribute__(self, name):
@@ -221,7 +220,7 @@ def test_one_reduction_for_each_evaluation(comm, method):
         callback=lambda state: counts.append(len(calls)),
     )  # fmt: skip
     assert len(counts) == 12
-    assert np.array_equal(np.diff(counts), np.diff(result.evaluation_history[1:]))
+    assert np.array_equal(np.diff(counts), np.diff(result.evaluation_history[1:]) * (comm.size > 1))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -284,24 +283,10 @@ def test_the_gallery_against_whole_formulas(comm):
 
 def test_a_peak_and_sums_share_a_message(comm):
     sums, ranks = PeakReduction(Team.of(comm), 5000), np.arange(comm.size)
-    sums.local[:] = comm.rank + 1
+    sums.local[:] = sums.own_flags[0] = comm.rank + 1
     sums.local[0] = -abs(comm.rank - comm.size // 2) + 7
     assert sums.total() == [7] + [np.sum(ranks + 1)] * 4999
-    assert sums.rider == np.sum(ranks + 1)
-
-
-class StopAt:
-    """Only the last rank asks."""
-
-    def __init__(self, iteration, comm):
-        self.iteration = iteration if comm.rank == comm.size - 1 else None
-
-    def wish(self, iteration):
-        return STOP if iteration == self.iteration else CARRY_ON
-
-    def save(self, snapshot):
-        self.snapshot = copy.deepcopy(snapshot)
-        self.snapshot.scalars = json.loads(json.dumps(snapshot.scalars))
+    assert sums.flags[0] == np.sum(ranks + 1)
 
 
 def supervised(comm, fun=CURVED, method="cg", beta="hager-zhang", **arguments):

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import spsolve
 
 import parcg
 from parcg.api.solver import engine_of
+from parcg.compiled.calls import Program, python_call
 from parcg.solvers.options import CG_METHODS
 from support import distribute, everywhere, laplacian, part, random_spd, tridiagonal, uneven_range, with_random_values
 
@@ -58,7 +59,7 @@ def test_applying_makes_no_collective_call_and_polls(comm, name, monkeypatch):
     M.apply(x, first)  # makes the persistent requests, which need the communicator no more
     with monkeypatch.context() as patch:
         patch.setattr(M.ownership.team, "comm", None)
-        M.apply(x, again, lambda: polls.append(1))
+        Program(M.calls(x, again, [python_call(lambda: polls.append(1))]))()
     assert np.array_equal(first, again)
     assert polls or name == "chebyshev"  # whose products poll only if they are long
 

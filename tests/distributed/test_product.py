@@ -5,9 +5,12 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from parcg.compiled.calls import Program
 from parcg.linalg.layout import describe_layout
 from parcg.linalg.matrix import rows_of
 from parcg.linalg.operator import backend_of
+from parcg.linalg.passes import Sums
+from parcg.parallel.reduction import Reduction
 from support import distribute, everywhere, laplacian, part, random_spd, tridiagonal, with_random_values
 
 
@@ -88,9 +91,10 @@ def test_every_format_multiplies_like_scipy(comm, case):
     x, numbering = pair[:, 0].copy(), backend_of(A).numbering
 
     y = np.full(numbering.working.local_size, np.nan)
-    energy = backend_of(A).map.bind(numbering.to_working(part(A, x)), y, energy=True)()
+    energy = Reduction(backend_of(A).team, 1)
+    Program(backend_of(A).map.bind(numbering.to_working(part(A, x)), y, energy=Sums(energy)))()
     np.testing.assert_allclose(numbering.to_user(y), part(A, whole @ x), atol=1e-11)
-    assert comm.allreduce(energy) == pytest.approx(x @ whole @ x)
+    assert energy.total()[0] == pytest.approx(x @ whole @ x)
 
     np.testing.assert_allclose(product_of(A, pair), part(A, whole @ pair), atol=1e-11)
     assert (rows_of(A) != whole[A.owned.start : A.owned.stop]).nnz == 0

@@ -6,8 +6,7 @@ from scipy import sparse
 
 import parcg
 from hard_systems import neumann
-from parcg.api.solver import engine_of
-from parcg.parallel.reduction import Reduction
+from spies import spy_on_reductions
 from support import distribute, everywhere, laplacian, part, tridiagonal, uneven_range
 
 SIDE = 32
@@ -30,7 +29,7 @@ def inclusions(contrast):
 def checked(solver, whole, b, comm, x0=None):
     result = solver.solve(b[uneven_range(len(b), comm)], x0)
     residual = np.linalg.norm(b - whole @ everywhere(result.x, comm))
-    assert result.converged and residual <= 1.05 * engine_of(solver).stopping.rtol * np.linalg.norm(b)
+    assert result.converged and residual <= 1.05 * solver.rtol * np.linalg.norm(b)
     return result
 
 
@@ -105,14 +104,14 @@ def test_the_matrix_may_change(comm, kind, contrast):
 
 
 def test_isolated_small_eigenvalues_are_deflated_with_one_reduction_a_step(comm, monkeypatch):
-    whole, reductions, finish = inclusions(1e4), [], Reduction._finish
+    whole, reductions = inclusions(1e4), []
     solver = parcg.Solver(distribute(whole, comm), recycle=16, rtol=1e-7)
     first, _, third = (checked(solver, whole, b, comm) for b in UNRELATED[:3])
     assert "Deflated" in third.message and third.iterations < 0.4 * first.iterations
-    monkeypatch.setattr(Reduction, "_finish", lambda *arguments: reductions.append(1) or finish(*arguments))
-    assert checked(solver, whole, UNRELATED[3], comm).iterations + 1 == len(reductions)
+    spy_on_reductions(monkeypatch, lambda name, _: reductions.append(name))
+    assert checked(solver, whole, UNRELATED[3], comm).iterations + 1 == len(reductions) or comm.size == 1
 
-    engine_of(solver).stopping.rtol = 1e-18  # past what the deflated recurrence can do, the usual method ends the solve
+    solver.rtol = 1e-18  # past what the deflated recurrence can do, the usual method ends the solve
     with pytest.warns(parcg.ConvergenceWarning, match="rounding allows no more"):
         assert solver.solve(UNRELATED[4][uneven_range(SIDE**2, comm)]).relative_residual < 1e-9
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from parcg.compiled.calls import Program
 from parcg.parallel import reduction
 from parcg.parallel.team import Team
 
@@ -10,10 +11,11 @@ def test_a_sum_in_flight_gives_every_rank_the_same_bits(comm, monkeypatch, most_
     monkeypatch.setattr(reduction, "_MOST_DIRECT", most_direct)
     sums, values = reduction.Reduction(Team.of(comm), 3), np.random.default_rng(0).normal(size=(4, comm.size, 4))
     for step in values:
-        sums.local[:] = step[comm.rank]
-        sums.start()
-        while not sums.poll():
-            pass
-        totals = [*sums.wait(), sums.rider]
+        *sums.local[:], sums.own_flags[0] = step[comm.rank]
+        Program(sums.start() + sums.test())()
+        while not sums.is_done[0]:
+            Program(sums.test())()
+        Program(sums.wait())()
+        totals = [*sums.totals, *sums.flags]
         np.testing.assert_allclose(totals, step.sum(axis=0), atol=1e-14)
         assert comm.allgather(totals) == [totals] * comm.size

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, sparse
 
 import parcg
-from parcg.parallel.reduction import Reduction
+from parcg.api.solver import engine_of
 from parcg.solvers.methods import classic
 from support import distribute, everywhere, laplacian, part, random_spd, uneven_range
 
@@ -112,29 +112,24 @@ def test_the_economical_coefficients_are_the_textbook_ones(comm, method):
     assert steps.betas == pytest.approx(betas[:-1], rel=1e-9)
 
 
-def test_a_classic_step_costs_one_product_and_two_dot_products(comm, monkeypatch):
+def test_a_classic_step_costs_one_product_and_two_dot_products(comm):
     owned, events, steps = uneven_range(len(H), comm), [], []
-    total = Reduction.total
 
     def multiply(x, out):
         out[:] = H[owned] @ everywhere(x, comm)
         events.append("product")
 
-    def record(reduction):
-        events.append(total(reduction))
-        return events[-1]
-
     def end_step(state):
-        steps.append((events.copy(), everywhere(state.x, comm)))
+        steps.append((events.copy(), engine_of(solver).method.sums.totals.copy(), everywhere(state.x, comm)))
         events.clear()
 
-    monkeypatch.setattr(Reduction, "total", record)
     A = parcg.Operator(multiply, len(owned), comm=comm)
-    parcg.solve(A, right_side(H)[owned], method="classic", preconditioner="none", max_iterations=6, callback=end_step)
+    solver = parcg.Solver(A, method="classic", preconditioner="none", max_iterations=6)
+    solver.solve(right_side(H)[owned], callback=end_step)
     assert len(steps) == 6 and classic.Classic.sum_count == 2
     ratios = []
-    for (product, _curvature, (gamma, rr)), x in steps[1:]:
-        assert product == "product" and gamma == rr  # r·Mr and r·r are the one dot product
+    for products, (rr, gamma), x in steps[1:]:
+        assert products == ["product"] and gamma == rr  # r·Mr and r·r are the one dot product
         ratios.append(rr / np.sum((right_side(H) - H @ x) ** 2))
     assert ratios == pytest.approx([ratios[0]] * 5)
 

@@ -10,13 +10,13 @@ from parcg.cli.checkpoints.signals import stop_requested
 from parcg.cli.checkpoints.store import CheckpointStore
 from parcg.cli.config.settings import CheckpointSettings
 from parcg.parallel.ownership import Ownership
-from parcg.solvers.supervision import CARRY_ON, SAVE, STOP, Snapshot
+from parcg.solvers.control.supervision import CARRY_ON, SAVE, STOP, Snapshot
 
 
 class Checkpointer:
     """A `Supervisor` that keeps its checkpoints in `directory`. Without `settings` it saves only on a signal.
 
-    `identity` maps what defines the problem ("matrix", "right-hand side") to its fingerprint. All but `wish` are
+    `identity` maps what defines the problem ("matrix", "right-hand side") to its fingerprint. All but `request` are
     collective.
     """
 
@@ -25,15 +25,15 @@ class Checkpointer:
     ) -> None:
         self._store = CheckpointStore(directory, ownership, identity, self._warn)
         self._directory, self._team = directory, ownership.team
-        self._every_iterations = settings.every_iterations if settings else None
+        self.every = settings.every_iterations if settings else None
         self._every_seconds = (settings.every_seconds if settings else None) or math.inf
         self._due = monotonic() + self._every_seconds
         self.saved_iteration: int | None = None  # of the checkpoint that a resume would start from
 
-    def wish(self, iteration: int) -> float:
+    def request(self, iteration: int) -> float:
         if stop_requested():
             return STOP
-        if self._every_iterations and iteration % self._every_iterations == 0:
+        if self.every and iteration % self.every == 0:
             return SAVE
         return SAVE if monotonic() >= self._due else CARRY_ON
 

@@ -16,7 +16,7 @@ from parcg.cli.checkpoints.identity import fingerprint_vectors
 from parcg.errors import InputError
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
-from parcg.solvers.supervision import Snapshot
+from parcg.solvers.control.supervision import Snapshot
 
 FORMAT_VERSION = 2  # version 1 has the same files; what its solvers saved is read by today's
 _MANIFEST, _SERIES = "manifest.json", "series.f64"

@@ -17,7 +17,7 @@ from parcg.cli.checkpoints.format import (
 )
 from parcg.errors import InputError
 from parcg.parallel.ownership import Ownership
-from parcg.solvers.supervision import Snapshot
+from parcg.solvers.control.supervision import Snapshot
 
 _PARTIAL = "partial"
 

@@ -1,6 +1,5 @@
 """The job for a linear system: build, solve, write, validate."""
 
-import contextlib
 import math
 from dataclasses import asdict
 from time import perf_counter
@@ -72,7 +71,7 @@ def _solve(
         solver = build_solver(settings, system, method)
     say(team, f"{solver}\n")
     # Two spare iterations cost little beside the hundreds of a Jacobi solve, or where kernels outweigh the set-up.
-    if isinstance(A, Matrix) and (engine_of(solver).M.divisors is not None or seconds["compile"] > seconds["setup"]):
+    if isinstance(A, Matrix) and (engine_of(solver).M.is_cheap or seconds["compile"] > seconds["setup"]):
         seconds["compile"] += team.max(_warm_up(solver, system))
 
     columns = ColumnSolver(settings.solver, system, solver, checkpointer).solve(snapshot)
@@ -102,20 +101,10 @@ def _validate(settings: Settings, system: System, columns: list[Column], record:
     amend_record(settings, team, record, **changes)
 
 
-class _WarmedUp(Exception):
-    pass
-
-
 def _warm_up(solver: Solver, system: System) -> float:
     """Take two iterations, so that loading their kernels is not timed as solving. Return the seconds."""
-
-    def stop_early(state: State) -> None:
-        if state.iteration == 2:
-            raise _WarmedUp
-
     began = perf_counter()
-    with contextlib.suppress(_WarmedUp):
-        engine_of(solver).run(*system.column(0), stop_early)
+    engine_of(solver).run(*system.column(0), State.stop)
     return perf_counter() - began
 
 
@@ -126,12 +115,16 @@ def _overall(outcomes: list[dict[str, Any]], count: int) -> dict[str, Any]:
     residuals = [outcome["relative_residual"] for outcome in outcomes] + [1.0] * (count - len(outcomes))
     worst = max(residuals, key=lambda value: math.inf if math.isnan(value) else value)
     message = f"All {count} columns converged: the largest relative residual is {worst:.2e}."
+    if suspect := [k for k, outcome in enumerate(outcomes) if outcome.get("suspect")]:
+        message += f" Column {suspect[0]}: {outcomes[suspect[0]]['message']}"
     if failed:
         message = f"{len(outcomes) - len(failed)} of {count} columns converged. Column {k}: {outcomes[k]['message']}"
     return outcomes[k] | {
         "message": message,
         "iterations": sum(outcome["iterations"] for outcome in outcomes),
         "relative_residual": worst,
+        "suspect": bool(suspect),
+        "error_estimate": max(filter(None, (outcome.get("error_estimate") for outcome in outcomes)), default=None),
         "seconds": {phase: sum(outcome["seconds"][phase] for outcome in outcomes) for phase in outcomes[0]["seconds"]},
         "columns": outcomes,
     }

@@ -11,10 +11,11 @@ import numpy as np
 from parcg.api.solver import Solver, engine_for
 from parcg.cli.job.system import System
 from parcg.cli.output.progress import Progress
+from parcg.compiled import clock
 from parcg.linalg.arrays import norm
 from parcg.parallel.team import Team
 from parcg.solvers.probes import energy
-from parcg.solvers.result import State
+from parcg.solvers.result import Observer, State
 
 # A sample costs about one and a half Jacobi iterations.
 _SPACING, _SPACING_WHEN_COSTLY = 40, 10
@@ -38,12 +39,12 @@ class Stopwatch:
     def read(self) -> dict[str, float]:
         """Means over the ranks, so that the phases add up to `solve`. Collective."""
         totals = (self._team.sum(self._now() - self._zero) / self._team.size).tolist()
-        seconds = dict(zip(("solve", *dataclasses.asdict(self._team.clock)), totals, strict=True))
+        seconds = dict(zip(("solve", *clock.PHASES), totals, strict=True))
         seconds["vector_work"] = max(totals[0] - sum(totals[1:]), 0.0)
         return {phase: total + self._earlier.get(phase, 0.0) for phase, total in seconds.items()}
 
     def _now(self) -> np.ndarray:
-        return np.array([perf_counter(), *dataclasses.astuple(self._team.clock)])
+        return np.array([perf_counter(), *clock.read()])
 
 
 class TrueError:
@@ -54,11 +55,11 @@ class TrueError:
         self._backend, self._nullspace, self._exact = engine.backend, engine.nullspace, system.exact
         zeros = np.zeros(len(system.A.owned))
         self._energy, self._length = self._energy_of(zeros), self._length_of(zeros)
-        self._spacing = _SPACING_WHEN_COSTLY if engine.M.divisors is None else _SPACING
+        self._spacing = _SPACING if engine.M.is_cheap else _SPACING_WHEN_COSTLY
         self._always_until = _FIRST_ITERATIONS if (self._backend.nonzeros or math.inf) <= _TINY else 0
 
-    def is_due(self, iteration: int) -> bool:
-        return iteration % self._spacing == 0 or iteration <= self._always_until
+    def next_sample(self, iteration: int) -> int:
+        return iteration + (1 if iteration < self._always_until else self._spacing - iteration % self._spacing)
 
     def in_a_norm(self, x: np.ndarray) -> float:
         return math.sqrt(abs(self._energy_of(x)) / self._energy) if self._energy > 0 else math.nan
@@ -80,17 +81,18 @@ class TrueError:
 
 
 @dataclasses.dataclass
-class Observer:
-    """The solve's callback."""
-
+class JobObserver(Observer):
     progress: Progress
     stopwatch: Stopwatch
     true_error: TrueError | None
     b_norm: float
     errors: dict[int, float]  # by iteration
 
+    def next_visit(self, iteration: int) -> int:
+        return self.true_error.next_sample(iteration) if self.true_error else super().next_visit(iteration)
+
     def __call__(self, state: State) -> None:
         self.progress.update(state.iteration, state.residual_norm / self.b_norm)
-        if self.true_error is not None and self.true_error.is_due(state.iteration):
+        if self.true_error is not None and self.next_visit(state.iteration - 1) == state.iteration:
             with self.stopwatch.paused():
                 self.errors[state.iteration] = self.true_error.in_a_norm(state.x.local)

@@ -37,6 +37,8 @@ def describe_matrix(settings: Settings, rows: int, nonzeros: int | None, layout:
 
 def describe_outcome(record: dict[str, Any]) -> str:
     lines, seconds = [record["message"]], record["seconds"]
+    if record["error_estimate"] is not None:
+        lines.append(f"error estimate: {record['error_estimate']:.1e} in the 2-norm, relative to the solution")
     if record["relative_error"] is not None:
         lines.append(f"error: {record['relative_error']:.2e} in the 2-norm, relative to the known solution")
     if record["condition_number"] is not None:

@@ -39,7 +39,7 @@ class Progress(contextlib.AbstractContextManager):
         self._bar: Any = None
 
     def update(self, iteration: int, value: float) -> None:
-        """Call after each iteration."""
+        """Call several times a second."""
         if 0 < value < self._lowest:
             self._lowest = value
             if not self._marks:

@@ -71,6 +71,7 @@ class Outcome(Column, kw_only=True):
     preconditioner: str | None = None
     beta: str | None = None
     relative_error: float | None = None
+    error_estimate: float | None = None
     eigenvalue_range: tuple[float, float] | None = None
     fun: float | None = None
     gradient_norm: float | None = None

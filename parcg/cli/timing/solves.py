@@ -86,11 +86,11 @@ class Bench:
         )
         b, x0 = self._system.column(0)
         moments: list[float] = []
-        totals: list[tuple[int, int]] = []
+        totals: list[np.ndarray] = []
 
         def note(state: object) -> None:
             moments.append(perf_counter())
-            totals.append((team.halo_exchanges, team.ghosts_received))
+            totals.append(team.traffic.copy())
 
         team.barrier()
         result = engine_of(solver).run(b, x0, note)

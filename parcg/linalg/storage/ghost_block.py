@@ -1,10 +1,9 @@
 """The entries of a rank's rows that lie in other ranks' columns."""
 
-from functools import partial
-
 import numpy as np
 
 from parcg.compiled import kernel
+from parcg.compiled.calls import Call, bound_range
 from parcg.compiled.simd import lane_sum, load, spread, store, zeros
 from parcg.linalg.storage.triangle import WINDOW, LocalRows, columns_of, flat, window_count
 
@@ -18,36 +17,20 @@ class GhostBlock:
         self._pointers = np.concatenate([pointers[self._rows], pointers[-1:]]).astype(np.uint64)
         self.nbytes = sum(array.nbytes for array in (self._rows, self._pointers, self._columns, self.values))
 
-    def product_call(self, ghosts: np.ndarray, x: np.ndarray, y: np.ndarray) -> partial:
-        """It adds the block times `ghosts` to y, and returns x·(that)."""
+    def bind(self, ghosts: np.ndarray, x: np.ndarray, y: np.ndarray) -> Call:
+        """Over all the listed rows: it adds the block times `ghosts` to y, and returns x·(that)."""
         stored = self._rows, self._pointers, self._columns, self.values
-        return partial(_add_product, *stored, columns_of(x), flat(ghosts), flat(x), flat(y), 0, len(self._rows))
+        call = bound_range(_add_product, *stored, columns_of(x), flat(ghosts), flat(x), flat(y))
+        return call.over(0, len(self._rows))
 
-    def window_call(self, ghosts: np.ndarray, x: np.ndarray, y: np.ndarray) -> partial:
-        """The same for the window that it is given."""
-        edges = self._rows.searchsorted(np.arange(window_count(self._size) + 1) * WINDOW)
-        return partial(_add_in_window, self.product_call(ghosts, x, y).args[:-2], edges)
+    def window_edges(self) -> list[int]:
+        """Where each window's rows begin among the listed ones."""
+        return self._rows.searchsorted(np.arange(window_count(self._size) + 1) * WINDOW).tolist()
 
     def rows(self) -> LocalRows:
         pointers = np.zeros(self._size + 1, np.int64)
         pointers[1:][self._rows] = np.diff(self._pointers)
         return LocalRows(np.cumsum(pointers, out=pointers), self._columns, self.values.astype(np.float64))
-
-
-def pack_call(shared: np.ndarray, x: np.ndarray, outgoing: np.ndarray) -> partial:
-    """It copies the rows of x that other ranks need into a send buffer."""
-    return partial(_pack, shared, columns_of(x), flat(x), outgoing)
-
-
-@kernel
-def _pack(shared: np.ndarray, columns: tuple, x: np.ndarray, outgoing: np.ndarray) -> None:
-    for place in range(len(shared)):
-        store(outgoing, place * len(columns), load(x, np.int64(shared[place]) * len(columns), columns))
-
-
-@kernel
-def _add_in_window(arguments: tuple, edges: np.ndarray, window: int) -> None:
-    _add_product(*arguments, edges[window], edges[window + 1])
 
 
 @kernel

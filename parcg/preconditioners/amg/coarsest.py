@@ -2,9 +2,13 @@
 
 import numpy as np
 
+from parcg.compiled import kernel
+from parcg.compiled.calls import Call, bound
+from parcg.compiled.simd import load, repeat, store, times, zeros
+from parcg.compiled.tiles import row_sums
 from parcg.preconditioners.amg.node_matrix import NEGLIGIBLE, NodeMatrix
 
-_DECLARED_NULL = 1e-9
+_DECLARED_NULL = 1e-4  # a matrix that was written with few digits is singular only to about this
 
 
 class DirectSolve:
@@ -22,10 +26,28 @@ class DirectSolve:
         terms = np.maximum(A.terms.ravel() * scales**2 @ vectors**2, 1.0)
         values = np.where(values < NEGLIGIBLE * terms, terms, values)
         # As a product of a factor and its transpose, it stays symmetric and definite however it is rounded.
-        self._factor = vectors / np.sqrt(values) * scales[:, None]
+        self._factor = np.ascontiguousarray((vectors / np.sqrt(values)).T * scales)
 
-    def apply(self, k: tuple, b: np.ndarray, x: np.ndarray, between: np.ndarray) -> None:
-        if len(k) > 1:
-            b, x, between = (vector.reshape(-1, len(k)) for vector in (b, x, between))
-        np.dot(self._factor.T, b, out=between)
-        np.dot(self._factor, between, out=x)
+    def calls(self, k: tuple, b: np.ndarray, x: np.ndarray) -> list[Call]:
+        return [bound(_solve, self._factor, (0,) * (8 if len(k) == 1 else 1), k, b, x)]
+
+
+@kernel
+def _solve(factor: np.ndarray, together: tuple, k: tuple, b: np.ndarray, x: np.ndarray) -> None:
+    """x = Fᵀ F b, in one pass over the rows of F."""
+    size, lanes = len(factor), times(together, k)
+    tail = size - size % len(together)
+    for i in range(size):
+        store(x, i * len(k), zeros(k))
+    for row in range(0, size * size, max(size, 1)):
+        terms = zeros(lanes)
+        for i in range(0, tail, len(together)):
+            terms += repeat(load(factor, row + i, together), k) * load(b, i * len(k), lanes)
+        weights = row_sums((terms,), k)
+        for i in range(tail, size):
+            weights += repeat(load(factor, row + i, (0,)), k) * load(b, i * len(k), k)
+        for i in range(0, tail, len(together)):
+            change = repeat(load(factor, row + i, together), k) * repeat(weights, together)
+            store(x, i * len(k), load(x, i * len(k), lanes) + change)
+        for i in range(tail, size):
+            store(x, i * len(k), load(x, i * len(k), k) + repeat(load(factor, row + i, (0,)), k) * weights)

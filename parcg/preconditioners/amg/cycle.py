@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parcg.linalg.arrays import work_vectors
+from parcg.compiled.calls import Call
+from parcg.linalg.arrays import bind_zeroing, work_vectors
 from parcg.linalg.distributed import DistributedMatrix
-from parcg.linalg.linear_map import Poll
 from parcg.linalg.numbering import Numbering
+from parcg.linalg.storage.triangle import columns_of
 from parcg.preconditioners.amg.candidates import near_null_vectors
 from parcg.preconditioners.amg.coarsest import DirectSolve
 from parcg.preconditioners.amg.finest import Finest
@@ -65,7 +66,6 @@ class Amg(Preconditioner):
             with contextlib.suppress(DeadEnd):
                 self._store(coarsen(self._finest.parts(), known, SmoothedAggregation(options.threshold), thrifty))
                 break
-        self._vectors_for(1)
 
     def _store(self, levels: Levels) -> None:
         self._levels: list[_Level] = []
@@ -90,6 +90,7 @@ class Amg(Preconditioner):
                 elif transfer is not None:
                     self._products.append(Galerkin(matrix, transfer.prolongation(), transfer.coarse))
                     parts = self._products[depth].product(matrix)
+        self.version += 1
 
     @property
     def operator_complexity(self) -> float:
@@ -104,23 +105,22 @@ class Amg(Preconditioner):
         last = "solved directly" if isinstance(self._levels[-1].solver, DirectSolve) else "only relaxed"
         return "\n".join([*lines, f"operator complexity {self.operator_complexity:.2f}; the last level is {last}"])
 
-    def _apply(self, x: np.ndarray, out: np.ndarray, poll: Poll) -> None:
-        width = x.shape[1] if x.ndim == 2 else 1
-        self._finest.run(partial(self._cycle, 0, (0,) * width, self._vectors_for(width), poll), width, x, out)
+    def calls(self, x: np.ndarray, out: np.ndarray, tests: list[Call]) -> list[Call]:
+        return self._finest.around(partial(self._cycle, 0, columns_of(x), tests), x, out)
 
-    def _cycle(self, depth: int, k: tuple, vectors: list[_Vectors], poll: Poll, b: np.ndarray, x: np.ndarray) -> None:
-        (_, solver, transfer), (residual, coarse_b, coarse_x) = self._levels[depth], vectors[depth]
+    def _cycle(self, depth: int, k: tuple, tests: list[Call], b: np.ndarray, x: np.ndarray) -> list[Call]:
+        (_, solver, transfer), (residual, coarse_b, coarse_x) = self._levels[depth], self._vectors_for(len(k))[depth]
+        b, x = b.reshape(-1), x.reshape(-1)
         if isinstance(solver, DirectSolve):
-            solver.apply(k, b[: len(residual)], x[: len(residual)], residual)
-            return
-        solver.forward(k, b, x, residual, poll)
+            return solver.calls(k, b, x)
+        calls = solver.forward(k, b, x, residual, tests) + tests
         if transfer is None:
-            residual.fill(0.0)
+            calls.append(bind_zeroing(residual))
         else:
-            transfer.restrict(k, residual, coarse_b)
-            self._cycle(depth + 1, k, vectors, poll, coarse_b, coarse_x)
-            transfer.prolong(k, coarse_x, x)
-        solver.backward(k, b, x, residual, poll)
+            calls += transfer.restrict(k, residual, coarse_b)
+            calls += self._cycle(depth + 1, k, tests, coarse_b, coarse_x)
+            calls += transfer.prolong(k, coarse_x, x)
+        return calls + solver.backward(k, b, x, residual, tests)
 
     def _vectors_for(self, width: int) -> list[_Vectors]:
         if width not in self._vectors:

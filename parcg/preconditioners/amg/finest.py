@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from parcg.compiled.calls import Call
 from parcg.linalg.distributed import DistributedMatrix
-from parcg.linalg.numbering import Numbering, Permutation, Shuttle
+from parcg.linalg.numbering import Numbering, Permutation
 from parcg.linalg.rows import move_rows
 from parcg.linalg.split import Split, split_rows
 from parcg.linalg.storage.triangle import LocalRows
@@ -24,7 +25,6 @@ class Finest:
         self._A, self._size, self._in_order = A, size, not numbering.reordered
         self._permutation = _node_order(numbering, size)
         self._blocking: Blocking | None = None
-        self._shuttles: dict[int, tuple[Shuttle, np.ndarray, np.ndarray]] = {}  # by the number of columns
 
     def parts(self) -> Parts:
         """With the values that the matrix has now."""
@@ -45,18 +45,9 @@ class Finest:
         moved = self._permutation.to_working(vectors) if self._permutation else vectors
         return np.ascontiguousarray(moved).reshape(-1, self._size, vectors.shape[1])
 
-    def run(self, cycle: Callable[[np.ndarray, np.ndarray], None], width: int, b: np.ndarray, x: np.ndarray) -> None:
-        """Applies `cycle`, which takes flat vectors of `width` columns in the first level's order."""
-        if self._permutation is None:
-            cycle(b.reshape(-1), x.reshape(-1))
-            return
-        if width not in self._shuttles:
-            moved_b, moved_x = np.zeros((2, self._permutation.working.local_size * width))
-            self._shuttles[width] = Shuttle(self._permutation, width), moved_b, moved_x
-        shuttle, moved_b, moved_x = self._shuttles[width]
-        shuttle.to_working(b, moved_b)
-        cycle(moved_b, moved_x)
-        shuttle.to_user(moved_x, x)
+    def around(self, cycle: Callable[[np.ndarray, np.ndarray], list[Call]], b: np.ndarray, x: np.ndarray) -> list[Call]:
+        """The calls of a `cycle` that takes vectors in the first level's order."""
+        return cycle(b, x) if self._permutation is None else self._permutation.around(cycle, b, x)
 
     def _by_blocks(
         self, triangle: tuple, diagonal: np.ndarray, outside: LocalRows, ghosts: np.ndarray, ownership: Ownership

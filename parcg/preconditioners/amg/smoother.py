@@ -7,10 +7,10 @@ Rows are visited in the order of their slices.
 import numpy as np
 
 from parcg.compiled import kernel
+from parcg.compiled.calls import Call, Program, bound, bound_range
 from parcg.compiled.simd import gather, load, repeat, scatter, spread, times
 from parcg.compiled.tiles import add_transposed_product, load_tile, repeat_tile
-from parcg.linalg.linear_map import Poll
-from parcg.preconditioners.amg.channel import NodeChannel
+from parcg.linalg.linear_map import stretches, with_tests
 from parcg.preconditioners.amg.node_matrix import NodeMatrix
 from parcg.preconditioners.amg.slice_products import (
     BACKWARD,
@@ -22,7 +22,6 @@ from parcg.preconditioners.amg.slice_products import (
     products,
 )
 from parcg.preconditioners.amg.slices import lay_out, sliced
-from parcg.preconditioners.polling import polled, stretches
 
 _SAFE_WEIGHT = 1.7  # anything below 2 keeps the cycle positive definite
 _FLOAT32_DIAGONALS = (1e-25, 1e35)  # leaves room for the smaller entries beside them
@@ -32,7 +31,7 @@ class Smoother:
     """Every method is collective."""
 
     def __init__(self, A: NodeMatrix) -> None:
-        self._channel, self._width = NodeChannel(A.halo), A.lower.widths[0]
+        self._halo, self._width = A.halo, A.lower.widths[0]
         self._layouts = lay_out(A.lower, triangular=True), lay_out(A.outside, skip_empty=True)
         self.read(A)
 
@@ -48,31 +47,32 @@ class Smoother:
         _damp(*A.outside, A.roots, A.halo.fetch(A.roots), self._width, work, inverses, kept)
         inverses = inverses.take(np.append(lower.rows, lower.rows[:1]), axis=0)  # `load_tile` reads past the end
         self._arguments, self._outside = (*lower, inverses, kept.take(lower.rows)), outside
-        self._stretches = stretches(len(lower.pointers) - 1, lower.values.nbytes, A.team)
+        self._extent = len(lower.pointers) - 1, lower.values.nbytes
 
-    def forward(self, k: tuple, b: np.ndarray, x: np.ndarray, residual: np.ndarray, poll: Poll) -> None:
+    def forward(self, k: tuple, b: np.ndarray, x: np.ndarray, residual: np.ndarray, tests: list[Call]) -> list[Call]:
         """One sweep from x = 0, and b - A x."""
-        for start, stop in polled(self._stretches, poll):
-            _forward(*self._arguments, k, b, x, residual, start, stop)
-        self._subtract_outside(k, x, residual)
+        sweep = bound_range(_forward, *self._arguments, k, b, x, residual)
+        return with_tests(sweep, stretches(*self._extent, bool(tests)), tests) + self._subtract_outside(k, x, residual)
 
-    def backward(self, k: tuple, b: np.ndarray, x: np.ndarray, zeros: np.ndarray, poll: Poll) -> None:
+    def backward(self, k: tuple, b: np.ndarray, x: np.ndarray, zeros: np.ndarray, tests: list[Call]) -> list[Call]:
         """The adjoint sweep, from x. It overwrites `zeros`."""
-        self._subtract_outside(k, x, zeros)
-        for start, stop in polled(self._stretches[::-1], poll):
-            _backward(*self._arguments, k, b, x, zeros, start, stop)
+        sweep, ranges = bound_range(_backward, *self._arguments, k, b, x, zeros), stretches(*self._extent, bool(tests))
+        return self._subtract_outside(k, x, zeros) + with_tests(sweep, ranges[::-1], tests)
 
     def relaxed(self, x: np.ndarray, sweeps: int) -> np.ndarray:
         """After sweeps on A x = 0. What is left is what the coarse levels must correct."""
         x, (b, work) = x.copy(), np.zeros((2, len(x)))
+        sweep = Program(self.backward((0,), b, x, work, []))
         for _ in range(sweeps):
-            self.backward((0,), b, x, work, None)
+            sweep()
             work.fill(0.0)
         return x
 
-    def _subtract_outside(self, k: tuple, x: np.ndarray, out: np.ndarray) -> None:
-        if self._channel.has_neighbours:
-            add_product(*self._outside, k, self._channel.fetch(x, len(self._width) * len(k)), out)
+    def _subtract_outside(self, k: tuple, x: np.ndarray, out: np.ndarray) -> list[Call]:
+        if not (channel := self._halo.channel(len(self._width) * len(k))).has_neighbours:
+            return []
+        subtract = bound(add_product, *self._outside, k, channel.incoming, out)
+        return [*channel.send(self._halo.shared, x), *channel.wait(), subtract]
 
 
 @kernel

@@ -3,10 +3,11 @@
 import numpy as np
 
 from parcg.compiled import kernel
+from parcg.compiled.calls import Call, bound
 from parcg.compiled.simd import gather, scatter, times, zeros
+from parcg.linalg.arrays import bind_copy, bind_zeroing
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
-from parcg.preconditioners.amg.channel import NodeChannel
 from parcg.preconditioners.amg.node_matrix import local_places
 from parcg.preconditioners.amg.prolongation import Prolongation
 from parcg.preconditioners.amg.slice_products import FORWARD, add_product, add_transposed, fetch_window
@@ -21,22 +22,22 @@ class Transfer:
         rows = P.rows._replace(columns=places.astype(np.uint32)[P.rows.columns])
         self._rows, self._width = sliced(rows, lay_out(rows), dtype), rows.values.shape[2]
         self._lengths = np.diff(rows.pointers).astype(np.uint8)
-        self._ghosts, self._channel = ghosts, NodeChannel(Halo(coarse, ghosts))
+        self._ghosts, self._halo = ghosts, Halo(coarse, ghosts)
         self.coarse, self.coarse_rows = coarse, coarse.local_size * self._width
         self.rows_with_ghosts = self.coarse_rows + len(ghosts) * self._width
 
-    def restrict(self, k: tuple, residual: np.ndarray, coarse: np.ndarray) -> None:
+    def restrict(self, k: tuple, residual: np.ndarray, coarse: np.ndarray) -> list[Call]:
         """coarse = Pᵀ residual. It leaves zeros in `residual`."""
-        coarse.fill(0.0)
-        _restrict(*self._rows, k, residual, coarse)
-        if self._channel.has_neighbours:
-            self._channel.add_to_owners(coarse[self.coarse_rows * len(k) :], coarse, self._width * len(k))
+        channel, ghosts = self._halo.channel(self._width * len(k), reverse=True), coarse[self.coarse_rows * len(k) :]
+        calls = [bind_zeroing(coarse), bound(_restrict, *self._rows, k, residual, coarse)]
+        calls += channel.send(np.arange(len(self._ghosts), dtype=np.uint32), ghosts)
+        return calls + channel.add_received(self._halo.shared, coarse)
 
-    def prolong(self, k: tuple, coarse: np.ndarray, x: np.ndarray) -> None:
+    def prolong(self, k: tuple, coarse: np.ndarray, x: np.ndarray) -> list[Call]:
         """x += P coarse."""
-        if self._channel.has_neighbours:
-            coarse[self.coarse_rows * len(k) :] = self._channel.fetch(coarse, self._width * len(k))
-        add_product(*self._rows, k, coarse, x)
+        channel, ghosts = self._halo.channel(self._width * len(k)), coarse[self.coarse_rows * len(k) :]
+        calls = channel.send(self._halo.shared, coarse) + channel.wait()
+        return [*calls, bind_copy(channel.incoming, ghosts), bound(add_product, *self._rows, k, coarse, x)]
 
     def prolongation(self) -> Prolongation:
         """P again, as it was rounded for storage."""

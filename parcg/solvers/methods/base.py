@@ -1,84 +1,140 @@
 """What the driver needs of a method."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from parcg.compiled import inlined
+from parcg.compiled.calls import Call, Program
+from parcg.compiled.native import play
 from parcg.linalg.arrays import work_vectors
-from parcg.linalg.exact_sums import ExactReduction
+from parcg.linalg.exact_sums import new_reduction
 from parcg.linalg.linear_map import LinearMap
 from parcg.parallel.reduction import Reduction
 from parcg.preconditioners.base import Preconditioner
 
-_COMMON_SCALARS = ("rr", "gamma", "alpha", "beta")
+# Every method's scalars begin so: r·r and r·Mr now; the last step's length, and how much of the direction before it
+# was kept; and whether that step was refused, with x unchanged, because a quantity that must be positive was not.
+COMMON_SCALARS = ("rr", "gamma", "alpha", "beta", "refused")
+
+
+class Reduced(NamedTuple):
+    """A program that ends in a reduction, and where its sums then are."""
+
+    program: Program
+    totals: np.ndarray
+
+
+def reduced(calls: Iterable[Call], sums: Reduction) -> Reduced:
+    return Reduced(Program([*calls, *sums.reduce()]), sums.totals)
+
+
+@inlined
+def total(step: Any) -> np.ndarray:
+    play(step.program)
+    return step.totals
 
 
 class Method(ABC):
-    """Solves A x = r₀ from x = 0, a step at a time. Stopping, scaling and restarts are the driver's.
+    """Solves A x = r₀ from x = 0, for `width` columns at once if it can. Stopping and restarts are the driver's.
 
-    Letters follow the papers: r is the residual, u = M r, p the direction, s = A p and q = M s.
+    Letters follow the papers: r is the residual, u = M r, p the direction, s = A p and q = M s. A step is a kernel
+    that has the recurrence's scalars, and reaches the vectors through programs.
     """
 
     name: ClassVar[str]
-    vectors: tuple[str, ...]  # attributes to allocate; with `scalars`, all that a checkpoint needs
-    pairs: tuple[str, ...] = ()  # arrays of two columns, for products that share a pass: "uq" holds u and q
-    scalars: tuple[str, ...] = ()
-    sum_count: int
+    vector_names: tuple[str, ...]  # with the scalars, all that a checkpoint needs
+    pair_names: tuple[str, ...] = ()  # arrays of two columns, for products that share a pass: "uq" holds u and q
+    scalar_names: tuple[str, ...] = ()
+    sum_count: int  # in `sums`, for each column. Every step makes that reduction, which carries the flags.
     is_cg: ClassVar[bool] = True  # whether alpha and beta are Lanczos coefficients
-    steps_alone: ClassVar[bool] = True  # False for a column in lock step
-    has_drifted = False  # a step was refused because the recurrence has lost accuracy, but p is still worth following
 
-    x: np.ndarray
-    p: np.ndarray
-    r: np.ndarray
+    def __init__(self, A: LinearMap, M: Preconditioner, width: int = 1) -> None:
+        self.A, self.M, self.width = A, M, width
+        self.sums = new_reduction(A.ownership.team, self.sum_count * width)
+        self.scalars = np.zeros(width, [(name, float) for name in (*COMMON_SCALARS, *self.scalar_names)])
+        self.scalar_table = self.scalars.view(float).reshape(width, -1)
+        size, paired = A.ownership.local_size, "".join(self.pair_names)
+        self.padded: dict[str, np.ndarray] = {}  # flat, for the passes
+        self.vectors: dict[str, np.ndarray] = {}
+        for names, columns in (
+            ([name for name in self.vector_names if name not in paired], width),
+            (self.pair_names, 2),
+        ):
+            for name, values in zip(names, work_vectors((size + -size % 8) * columns, len(names)), strict=True):
+                self.padded[name] = values
+                self.vectors[name] = values[: size * columns].reshape(size, columns) if columns > 1 else values[:size]
+        self.vectors |= {pair[k]: self.vectors[pair][:, k] for pair in self.pair_names for k in range(2)}
+        self._bound_to: tuple[int, int] | None = None
+        self._has_new_residual = False
 
-    def __init__(self, A: LinearMap, M: Preconditioner) -> None:
-        self.A, self.M = A, M
-        self.sums = (ExactReduction if A.ownership.team.sum_block else Reduction)(A.ownership.team, self.sum_count)
-        size, single = A.ownership.local_size, [name for name in self.vectors if name not in "".join(self.pairs)]
-        vars(self).update(zip(single, work_vectors(size, len(single)), strict=True))
-        for name, pair in zip(self.pairs, work_vectors(2 * size, len(self.pairs)), strict=True):
-            vars(self).update({name: pair.reshape(size, 2), name[0]: pair[0::2], name[1]: pair[1::2]})
-        self.rr = self.gamma = 0.0  # r·r and r·Mr now
-        self.alpha = self.beta = 0.0  # the last step's length, and how much of the direction before it was kept
-        self._bind()
+    def prepare(self) -> Program:
+        """The program of one step, for A and M as they are now and after any `start`. Collective."""
+        if self._bound_to != (self.A.version, self.M.version):
+            self._step, self._bound_to = Program([self._bind()]), (self.A.version, self.M.version)
+        if self._has_new_residual:
+            self._has_new_residual = False
+            self._begin()
+        return self._step
 
-    def _bind(self) -> None:  # noqa: B027
-        """Tie a step's calls to the vectors. On a thousand rows a rank, passing arguments costs more than the work."""
-
-    def start(self, residual: np.ndarray, goal: float) -> None:
+    def start(self, residual: np.ndarray, goal: float, column: int = 0) -> None:
         """Begin afresh. `residual` has a norm near 1, and the driver hopes to see it fall by the factor `goal`."""
-        for name in self.vectors:
-            getattr(self, name).fill(0.0)
-        self.alpha = self.beta = 0.0
-        self._start(residual, goal)
+        self.clear(column)
+        self._set_residual(residual, column)
+        self._goal, self._has_new_residual = goal, True
 
-    @abstractmethod
-    def _start(self, residual: np.ndarray, goal: float) -> None: ...
+    def clear(self, column: int) -> None:
+        self.scalar_table[column] = 0.0
+        for values in self.padded.values():
+            values[column :: self.width] = 0.0
+
+    def vector(self, name: str, column: int = 0) -> np.ndarray:
+        return self.vectors[name] if self.width == 1 else self.vectors[name][:, column]
+
+    def solution(self, column: int = 0) -> np.ndarray:
+        return self.vector("x", column)
+
+    def residual(self, column: int = 0) -> np.ndarray:
+        return self.vector("r", column)
+
+    def direction(self, column: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The latest p, and A p."""
+        return self.vector("p", column), self.vector("s", column)
+
+    def refused_direction(self, column: int = 0) -> np.ndarray:
+        return self.vector("p", column)
+
+    @property
+    def has_drifted(self) -> bool:
+        """Whether the last step was refused because the recurrence has lost accuracy, though p is still good."""
+        return False
 
     def follow(self, direction: np.ndarray) -> None:  # noqa: B027
         """After `start`: make the first direction conjugate to another method's last one, if this method can."""
 
+    def state(self, column: int = 0) -> tuple[dict[str, float], dict[str, np.ndarray]]:
+        """Collective."""
+        self.prepare()
+        scalars = dict(zip(self.scalars.dtype.names or (), self.scalar_table[column].tolist(), strict=True))
+        return scalars, {name: self.vector(name, column) for name in self.vector_names}
+
+    def restore(self, scalars: Mapping[str, float], vectors: Mapping[str, np.ndarray], column: int = 0) -> None:
+        """What an older release did not save is zero. Collective."""
+        self.prepare()
+        self.clear(column)
+        self.scalar_table[column] = [scalars.get(name, 0.0) for name in self.scalars.dtype.names or ()]
+        for name in vectors.keys() & self.vector_names:
+            self.vector(name, column)[:] = vectors[name]
+
+    def _set_residual(self, residual: np.ndarray, column: int) -> None:
+        self.vector("r", column)[:] = residual
+
     @abstractmethod
-    def step(self) -> bool:
-        """One iteration; False, with x unchanged, if a quantity that must be positive is not."""
+    def _bind(self) -> Call:
+        """Tie the programs to the vectors, and return the call of one step."""
 
-    def solution(self) -> np.ndarray:
-        return self.x
-
-    def residual(self) -> np.ndarray:
-        return self.r
-
-    def refused_direction(self) -> np.ndarray:
-        """The direction of a step that returned False."""
-        return self.p
-
-    def state(self) -> tuple[dict[str, float], dict[str, np.ndarray]]:
-        scalars = {name: getattr(self, name) for name in (*_COMMON_SCALARS, *self.scalars)}
-        return scalars, {name: getattr(self, name) for name in self.vectors}
-
-    def restore(self, scalars: dict[str, float], vectors: dict[str, np.ndarray]) -> None:
-        vars(self).update({name: scalars[name] for name in (*_COMMON_SCALARS, *self.scalars)})
-        for name in self.vectors:
-            getattr(self, name)[:] = vectors[name]
+    @abstractmethod
+    def _begin(self) -> None:
+        """From a new residual, with all else zero, compute what the first step needs."""

@@ -5,8 +5,10 @@ from time import perf_counter
 
 import numpy as np
 
+from parcg.compiled import clock
 from parcg.linalg.linear_map import LinearMap
 from parcg.preconditioners.base import Preconditioner
+from parcg.preconditioners.pointwise import Pointwise
 from parcg.solvers.methods.base import Method
 from parcg.solvers.methods.classic import Classic, PointwiseClassic
 from parcg.solvers.methods.conjugate_directions import ConjugateDirections, GramSchmidt
@@ -33,15 +35,24 @@ def build_method(
     if name == "auto":
         name, reason = _faster_method(A, M)
         return build_method(name, A, M)[0], reason
-    if name == "pipelined" and M.divisors is not None:
+    if name == "pipelined" and isinstance(M, Pointwise):
         return PointwisePipelinedPR(A, M), "the preconditioner is cheap enough to apply twice a step"
     if name == "pipelined":
         method = PipelinedGV(A, M)
-        method.gives_up = True
+        method.hands_over = True
         return method, "it applies the costly preconditioner only once a step"
     if name in _WITH_DIRECTIONS:
         return _WITH_DIRECTIONS[name](A, M, directions), ""
-    return (_POINTWISE if M.divisors is not None and name in _POINTWISE else _GENERAL)[name](A, M), ""
+    return method_class(name, M)(A, M), ""
+
+
+def method_class(name: str, M: Preconditioner) -> type[Method]:
+    return (_POINTWISE if isinstance(M, Pointwise) and name in _POINTWISE else _GENERAL)[name]
+
+
+def lock_step_class(M: Preconditioner) -> type[Method]:
+    """The plain recurrence that suits M, which takes any number of columns."""
+    return method_class("flexible" if M.may_vary else "classic", M)
 
 
 def _faster_method(A: LinearMap, M: Preconditioner) -> tuple[str, str]:
@@ -65,10 +76,10 @@ def _time_steps(method: Method) -> tuple[float, float]:
     """The mean over the ranks of a step's median seconds of work and of waiting."""
     team, size = method.A.ownership.team, method.A.ownership.local_size
     method.start(np.random.default_rng(team.rank).normal(size=size), goal=1e-8)
-    work, wait = [], []
+    step, work, wait = method.prepare(), [], []
     for _ in range(_TRIAL_STEPS):
-        began, waited = perf_counter(), team.clock.reduction_wait
-        method.step()
-        wait.append(team.clock.reduction_wait - waited)
+        began, waited = perf_counter(), clock.read()[clock.REDUCTION_WAIT]
+        step()
+        wait.append(float(clock.read()[clock.REDUCTION_WAIT] - waited))
         work.append(perf_counter() - began - wait[-1])
     return team.sum(median(work)) / team.size, team.sum(median(wait)) / team.size

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from parcg.compiled.calls import Call, python_call
 from parcg.errors import InputError
-from parcg.linalg.arrays import local_dot
+from parcg.linalg.arrays import add_multiple, local_dot
 from parcg.linalg.linear_map import LinearMap
 from parcg.preconditioners.base import Preconditioner
 from parcg.solvers.methods.base import Method
-from parcg.solvers.methods.classic import descend
 
 _CONJUGACY = 1e-8  # the largest cosine, in the A inner product, that still counts as a right angle
 
@@ -16,40 +16,40 @@ class ConjugateDirections(Method):
     """Steps along the rows of `directions` as they are."""
 
     name = "conjugate-directions"
-    vectors = ("x", "r", "p", "s")
+    vector_names = ("x", "r", "p", "s")
     sum_count = 2
     is_cg = False
-    s: np.ndarray
 
     def __init__(self, A: LinearMap, M: Preconditioner, directions: np.ndarray | None) -> None:
         super().__init__(A, M)
         self._directions = directions
+        self.x, self.r, self.p, self.s = (self.vectors[name] for name in self.vector_names)
         self._check_directions()
 
-    def _bind(self) -> None:
-        self._multiply = self.A.bind(self.p, self.s, energy=True)
+    def _bind(self) -> Call:
+        return python_call(self._take_step)
 
-    def _start(self, residual: np.ndarray, goal: float) -> None:
-        self.r[:] = residual
+    def _begin(self) -> None:
         self._steps = 0
         self._move(0.0)
 
-    def step(self) -> bool:
+    def _take_step(self) -> None:
+        self.scalars["refused"] = True
         if self._directions is not None and self._steps == len(self._directions):
-            return False
+            return
         self._choose_direction()
-        self.sums.local[:2] = self._multiply(), local_dot(self.r, self.p)
+        self.A.apply(self.p, self.s)
+        self.sums.local[:] = local_dot(self.p, self.s), local_dot(self.r, self.p)
         self._curvature, slope = self.sums.total()
-        if not self._curvature > 0:
-            return False
-        self._move(slope / self._curvature)
-        self._steps += 1
-        return True
+        if self._curvature > 0:
+            self._move(slope / self._curvature)
+            self._steps, self.scalars["refused"] = self._steps + 1, False
 
     def _move(self, alpha: float) -> None:
-        descend(self.x, self.p, -alpha)
-        self.sums.local[0] = descend(self.r, self.s, alpha)
-        self.rr = self.sums.total()[0]
+        add_multiple(self.x, alpha, self.p)
+        add_multiple(self.r, -alpha, self.s)
+        self.sums.local[0] = local_dot(self.r, self.r)
+        self.scalars["rr"] = self.sums.total()[0]
 
     def _choose_direction(self) -> None:
         assert self._directions is not None
@@ -88,7 +88,7 @@ class GramSchmidt(ConjugateDirections):
         for _ in range(2 if self._earlier else 0):  # the second pass removes the first one's rounding
             overlaps = self.A.ownership.team.sum(np.array([local_dot(self.p, image) for _, image in self._earlier]))
             for overlap, (direction, _image) in zip(overlaps, self._earlier, strict=True):
-                descend(self.p, direction, overlap)
+                add_multiple(self.p, -overlap, direction)
 
     def _check_directions(self) -> None:
         if self._directions is not None:

@@ -1,18 +1,19 @@
 """Coordinate descent: a step minimises along every axis in turn, which is one Gauss-Seidel sweep."""
 
 from itertools import count
+from typing import Any
 
 import numpy as np
 
-from parcg.compiled import kernel
+from parcg.compiled import kernel, sweep
+from parcg.compiled.calls import Call, bound, bound_range
 from parcg.errors import InputError
-from parcg.linalg.arrays import local_dot
 from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.linear_map import LinearMap
-from parcg.linalg.storage.ghost_block import pack_call
-from parcg.parallel.halo import Halo, HaloChannel
+from parcg.linalg.passes import Pass, Sums
+from parcg.parallel.halo import Halo
 from parcg.preconditioners.base import Preconditioner
-from parcg.solvers.methods.base import Method
+from parcg.solvers.methods.base import Method, Reduced, reduced, total
 
 
 class CoordinateDescent(Method):
@@ -21,58 +22,34 @@ class CoordinateDescent(Method):
     """
 
     name = "coordinate-descent"
-    vectors = ("x", "r", "r0")
+    vector_names = ("x", "r", "r0")
     sum_count = 1
     is_cg = False
-    r0: np.ndarray
+    A: DistributedMatrix
 
     def __init__(self, A: LinearMap, M: Preconditioner) -> None:
         if not isinstance(A, DistributedMatrix):
             raise InputError("coordinate-descent reads the matrix's entries, so it needs a Matrix, not an Operator.")
-        if M.divisors is None:
+        if not M.is_cheap:
             raise InputError(f"coordinate-descent divides by the diagonal itself and cannot use {M.name}: use jacobi.")
         super().__init__(A, M)
-        self._matrix, self._version, ghost = A, -1, A.ghost_rows()
-        self._boundary, self._interior = (
-            np.flatnonzero(np.diff(ghost.pointers)),
-            np.flatnonzero(np.diff(ghost.pointers) == 0),
-        )
-        self._channel = HaloChannel(A.halo)
-        self._pack = pack_call(A.halo.shared, self.x, self._channel.outgoing)
         self._colours = _colour_ranks(A.halo)
 
-    def _bind(self) -> None:
-        self._multiply = self.A.bind(self.x, self.r)
+    def _begin(self) -> None:
+        self.vectors["r0"][:] = self.vectors["r"]
 
-    def _start(self, residual: np.ndarray, goal: float) -> None:
-        if self._version != (A := self._matrix).version:
-            owned = A.rows()[:, A.ownership.owned.start : A.ownership.owned.stop]
-            self._blocks = (owned.indptr, owned.indices, owned.data, *A.ghost_rows(), A.diagonal)
-            self._version = A.version
-        self.r0[:] = residual
-        self._measure()
-
-    def step(self) -> bool:
-        channel = self._channel
-        _relax(self._interior, *self._blocks, self.r0, channel.incoming, self.x)
+    def _bind(self) -> Call:
+        A, (x, r, r0), channel = self.A, (self.vectors[name] for name in self.vector_names), self.A.halo.channel()
+        owned, ghost = A.rows()[:, A.ownership.owned.start : A.ownership.owned.stop], A.ghost_rows()
+        system = (owned.indptr, owned.indices, owned.data), ghost, A.diagonal, r0, channel.incoming, x
+        is_boundary = np.diff(ghost.pointers) > 0
+        calls = [bound(_relax, np.flatnonzero(~is_boundary), *system)]
         for colour in range(max(self._colours) + 1):
-            self._pack()
-            channel.start()
-            channel.wait()
-            if colour == self._colours[self.A.ownership.team.rank]:
-                _relax(self._boundary, *self._blocks, self.r0, channel.incoming, self.x)
-        self._measure()
-        return True
-
-    def restore(self, scalars: dict[str, float], vectors: dict[str, np.ndarray]) -> None:
-        self._start(vectors["r0"], 0.0)
-        super().restore(scalars, vectors)
-
-    def _measure(self) -> None:
-        self._multiply()
-        np.subtract(self.r0, self.r, out=self.r)
-        self.sums.local[0] = local_dot(self.r, self.r)
-        (self.rr,) = self.sums.total()
+            calls += channel.send(A.halo.shared, x) + channel.wait()
+            if colour == self._colours[A.ownership.team.rank]:
+                calls.append(bound(_relax, np.flatnonzero(is_boundary), *system))
+        calls += A.bind(x, r) + Pass(bound_range(_subtract_from, r0, r), Sums(self.sums)).bind(A.ownership)
+        return bound(_step, self.scalars, reduced(calls, self.sums))
 
 
 def _colour_ranks(halo: Halo) -> list[int]:
@@ -84,11 +61,22 @@ def _colour_ranks(halo: Halo) -> list[int]:
 
 
 @kernel
-def _relax(
-    rows: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, ghost_pointers: np.ndarray,
-    ghost_columns: np.ndarray, ghost_values: np.ndarray, diagonal: np.ndarray,
-    b: np.ndarray, ghosts: np.ndarray, x: np.ndarray,
-) -> None:  # fmt: skip
+def _step(scalars: np.ndarray, sweep_and_measure: Reduced) -> None:
+    scalars[0].rr = total(sweep_and_measure)[0]
+
+
+@sweep
+def _subtract_from(b: np.ndarray, r: np.ndarray, start: int, stop: int) -> float:
+    rr = 0.0
+    for i in range(start, stop):
+        r[i] = b[i] - r[i]
+        rr += r[i] * r[i]
+    return rr
+
+
+@kernel
+def _relax(rows: np.ndarray, owned: tuple, ghost: tuple, diagonal: Any, b: Any, ghosts: Any, x: np.ndarray) -> None:
+    (pointers, columns, values), (ghost_pointers, ghost_columns, ghost_values) = owned, ghost
     for row in rows:
         residual = b[row]
         for entry in range(pointers[row], pointers[row + 1]):

@@ -1,85 +1,61 @@
-"""Flexible CG (Notay 2000, keeping one direction): one product and two blocking reductions a step.
+"""Flexible CG (Notay 2000, keeping one direction): classic CG's passes, with two more sums.
 
 Each direction is made conjugate to the last one, and each step is an exact line search. Neither relies on the
 preconditioner being the same in two steps, so the A-norm error falls in every step whatever it does.
 """
 
-from functools import partial
-
 import numpy as np
 
-from parcg.compiled import shortcut, sweep
-from parcg.linalg.arrays import local_dot
-from parcg.solvers.methods.base import Method
+from parcg.compiled import kernel
+from parcg.compiled.calls import Call, bound
+from parcg.linalg.arrays import dot as global_dot
+from parcg.linalg.passes import Sums
+from parcg.parallel.reduction import Reduction
+from parcg.solvers.methods.base import Reduced, reduced, total
+from parcg.solvers.methods.classic import Classic, dot
 
 
-class Flexible(Method):
+@kernel
+def _step(scalars: np.ndarray, multiply: Reduced, update_residual: Reduced) -> None:
+    width = len(scalars)
+    sums = total(multiply)  # x += αp, p = u + βp, s = A p; p·s and p·r
+    for k, c in enumerate(scalars):
+        c.curvature, slope = sums[k], sums[width + k]
+        c.refused = not (c.curvature > 0 and c.gamma > 0)
+        c.pending = 0.0 if c.refused else slope / c.curvature  # α
+    sums = total(update_residual)  # r -= αs, u = M r; r·r, r·u and s·u
+    for k, c in enumerate(scalars):
+        if not c.refused:
+            c.rr, c.gamma, overlap = sums[k], sums[width + k], sums[2 * width + k]
+            c.alpha, c.beta, c.next_beta = c.pending, c.next_beta, -overlap / c.curvature
+
+
+class Flexible(Classic):
     name = "flexible"
-    vectors = ("x", "r", "u", "p", "s")
-    scalars = ("next_beta",)
+    scalar_names = (*Classic.scalar_names, "curvature")
     sum_count = 3
-    u: np.ndarray
-    s: np.ndarray
-
-    def _bind(self) -> None:
-        x, r, u, p, s, local = self.x, self.r, self.u, self.p, self.s, self.sums.local
-        self._multiply, self._precondition = self.A.bind(p, s), self.M.bind(r, u)
-        self._turn = shortcut(partial(_turn, p, u), 0.0)
-        self._descend = shortcut(partial(_descend, x, r, p, s), 0.0)
-        self._dots_with_p = shortcut(partial(_dots, p, s, r, local))
-        self._dots_with_u = shortcut(partial(_dots, u, s, r, local))
-
-    def _start(self, residual: np.ndarray, goal: float) -> None:
-        self.r[:] = residual
-        self._precondition()
-        self._dots_with_u()
-        _, self.gamma, self.rr = self.sums.total()
-        self.next_beta = 0.0
 
     def follow(self, direction: np.ndarray) -> None:
-        self.p[:] = direction
-        self._multiply()
-        self.sums.local[:2] = local_dot(self.p, self.s), local_dot(self.u, self.s)
-        curvature, overlap, _ = self.sums.total()
-        if 0 < curvature < np.inf:
-            self.next_beta = -overlap / curvature
-        else:
-            self.p.fill(0.0)
+        self.A.apply(direction, image := np.empty_like(direction))
+        if 0 < (curvature := global_dot(self.A.ownership.team, direction, image)) < np.inf:
+            self.vectors["p"][:], self.vectors["s"][:], self.scalars["curvature"] = direction, image, curvature
 
-    def step(self) -> bool:
-        self._turn(self.next_beta)  # p = u + βp
-        self._multiply()  # s = A p
-        self._dots_with_p()
-        curvature, slope, _ = self.sums.total()
-        if not (curvature > 0 and self.gamma > 0):
-            return False
-        self.alpha, self.beta = slope / curvature, self.next_beta
-        self._descend(self.alpha)  # x += αp, r -= αs
-        self._precondition()  # u = M r
-        self._dots_with_u()
-        overlap, self.gamma, self.rr = self.sums.total()
-        self.next_beta = -overlap / curvature
-        return True
+    def _begin(self) -> None:
+        """M may have given the columns under way another u."""
+        super()._begin()
+        overlaps, curvatures = self.sums.totals[2 * self.width :], self.scalars["curvature"]
+        np.divide(-overlaps, curvatures, out=self.scalars["next_beta"], where=curvatures > 0)
 
+    def _bind(self) -> Call:
+        return bound(_step, self.scalars, *self._bind_halves())
 
-@sweep
-def _turn(p: np.ndarray, u: np.ndarray, beta: float) -> None:
-    for i in range(len(p)):
-        p[i] = u[i] + beta * p[i]
+    def _bind_product(self) -> Reduced:
+        sums = Reduction(self.A.ownership.team, 2 * self.width)
+        calls = self.A.bind(self.vectors["p"], self.vectors["s"], before=self._new_direction())
+        return reduced(calls + self._dot("ps", sums, 0) + self._dot("pr", sums, 1), sums)
 
+    def _bind_residual(self) -> list[Call]:
+        return super()._bind_residual() + self._dot("su", self.sums, 2)
 
-@sweep
-def _descend(x: np.ndarray, r: np.ndarray, p: np.ndarray, s: np.ndarray, alpha: float) -> None:
-    for i in range(len(x)):
-        x[i] += alpha * p[i]
-        r[i] -= alpha * s[i]
-
-
-@sweep
-def _dots(v: np.ndarray, s: np.ndarray, r: np.ndarray, sums: np.ndarray) -> None:
-    vs, vr, rr = 0.0, 0.0, 0.0
-    for i in range(len(v)):
-        vs += v[i] * s[i]
-        vr += v[i] * r[i]
-        rr += r[i] * r[i]
-    sums[0], sums[1], sums[2] = vs, vr, rr
+    def _dot(self, names: str, sums: Reduction, place: int) -> list[Call]:
+        return self._pass(dot, names, sums=Sums(sums, self.width, place * self.width)).bind(self.A.ownership)

@@ -3,134 +3,109 @@
 Its one reduction is in flight during two products, which share a pass over the matrix, and two preconditioners.
 Recomputing what the last step only predicted keeps it about as accurate as classic CG.
 
-A step ends with the update, so that with Jacobi the update can follow the product in one sweep (after Kronbichler,
-Sashko and Munch, 2022), which moves 88 bytes a row beside the matrix. The new r·u and r·r are then predicted too.
+A step ends with the update, so that with Jacobi the update can follow the product through the cache, which moves 88
+bytes a row beside the matrix. The new r·u and r·r are then predicted too.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from parcg.compiled import kernel, sweep
+from parcg.compiled.calls import Call, Program, bound, bound_range
+from parcg.compiled.native import play
 from parcg.compiled.simd import lane_sum, load, spread, store, times, unzip, zeros, zipped
-from parcg.linalg.passes import Pass, fetch_ahead
-from parcg.linalg.storage.triangle import flat
-from parcg.parallel.reduction import Reduction
-from parcg.solvers.methods.base import Method
+from parcg.linalg.passes import Pass, Sums, fetch_ahead
+from parcg.preconditioners.pointwise import Pointwise
+from parcg.solvers.methods.base import Method, Reduced, reduced, total
 
 _CANCELLED = 1e-7  # a prediction this small beside its terms is measured instead
-_ONE, _PAIR = (0,), (0, 0)
+_PAIR = (0, 0)
 
 
-class _Arrival:
-    """A step's reduction, and the update's coefficients once it is there."""
-
-    def __init__(self, sums: Reduction) -> None:
-        self._sums, self.is_pending, self.is_sound = sums, False, True
-        self.coefficients = np.zeros(3)  # α, β, and the weight of the new terms in p, s and q, which is 1
-        self._slots: Any = self.coefficients.data  # quicker to write to than the array
-
-    def skip(self, *coefficients: float) -> None:
-        self.is_pending, self.is_sound, self.coefficients[:] = False, True, coefficients
-
-    def allows_update(self, wait: bool) -> bool:
-        if self.is_pending and (wait or self._sums.poll()):
-            self.is_pending = False
-            self.totals = gamma, delta, eta, _, _, _, mu = self._sums.wait()
-            if mu > 0 and gamma > 0:
-                self._slots[0] = self.alpha = alpha = gamma / mu
-                self._slots[1] = self.beta = (gamma - 2 * alpha * delta + alpha * alpha * eta) / gamma
-                self.is_sound = True
-        return self.is_sound
+@kernel
+def _step(scalars: np.ndarray, multiply: Reduced, update: Program, measure: Reduced) -> None:
+    c = scalars[0]
+    # The sums r·r, r·u, r·q, q·s, r·s, s·s and p·s travel during w, z = A u, A q and m, y = M w, M z.
+    rr, gamma, delta, eta, rs, ss, mu = total(multiply)
+    c.refused = not (mu > 0 and gamma > 0)
+    if c.refused:
+        return
+    alpha = gamma / mu
+    beta = (gamma - 2 * alpha * delta + alpha * alpha * eta) / gamma
+    c.alpha, c.beta, c.next_beta = alpha, c.next_beta, beta
+    play(update)  # x += αp, r -= αs, u -= αq; p = u + βp, s = (w - αz) + βs, q = (m - αy) + βq
+    c.rr, c.gamma = rr - 2 * alpha * rs + alpha * alpha * ss, beta * gamma
+    if not (_CANCELLED * (rr + alpha * alpha * ss) < c.rr < math.inf and beta > _CANCELLED):
+        sums = total(measure)
+        c.rr, c.gamma = sums[0], sums[1]
 
 
 class PipelinedPR(Method):
     name = "pipelined-pr"
-    vectors: tuple[str, ...] = ("x", "r", "u", "p", "s", "q")
-    pairs: tuple[str, ...] = ("uq", "wz", "my")  # w, z = A u, A q and m, y = M w, M z
-    scalars = ("next_beta",)
-    sum_count = 7  # r·u, r·q, q·s, r·r, r·s, s·s and p·s
-    u: np.ndarray
-    s: np.ndarray
-    uq: np.ndarray
-    wz: np.ndarray
-    my: np.ndarray
-    next_beta: float
+    vector_names: tuple[str, ...] = ("x", "r", "u", "p", "s", "q")
+    pair_names: tuple[str, ...] = ("uq", "wz", "my")
+    scalar_names = ("next_beta", "weight")  # that of the new terms in p, s and q: 1, but for `restore`
+    sum_count = 7
 
-    def step(self) -> bool:
-        arrival = self._arrival
-        arrival.is_pending, arrival.is_sound = True, False
-        self.sums.start()
+    def restore(self, scalars: Mapping[str, float], vectors: Mapping[str, np.ndarray], column: int = 0) -> None:
+        """An update that changes nothing makes the same local sums again."""
+        super().restore({"next_beta": 1.0}, vectors)
         self._multiply_and_update()
-        if not arrival.is_sound:
-            return False
-        gamma, _, _, rr, rs, ss, _ = arrival.totals
-        self.alpha, self.beta, self.next_beta = alpha, _, beta = arrival.alpha, self.next_beta, arrival.beta
-        self.gamma, self.rr = beta * gamma, rr - 2 * alpha * rs + (rise := alpha * alpha * ss)
-        if not (_CANCELLED * (rr + rise) < self.rr < math.inf and beta > _CANCELLED):
-            self._measure()
-        return True
+        self.scalars[0] = (*(scalars.get(name, 0.0) for name in self.scalars.dtype.names[:-1]), 1.0)  # type: ignore[index]
 
-    def restore(self, scalars: dict[str, float], vectors: dict[str, np.ndarray]) -> None:
-        super().restore(scalars, vectors)
-        self._arrival.skip(0.0, 1.0, 0.0)  # an update that changes nothing, and so makes the same sums again
+    def _set_residual(self, residual: np.ndarray, column: int) -> None:
+        self.vectors["r"][:] = residual
+        self.M.apply(residual, image := np.empty_like(residual))
+        self.vectors["u"][:] = image
+
+    def _begin(self) -> None:
+        self.scalars["weight"] = 1.0
         self._multiply_and_update()
-        self._arrival.coefficients[2] = 1.0
+        self.scalar_table[0, :2] = self.sums.total()[:2]
 
-    def _start(self, residual: np.ndarray, goal: float) -> None:
-        self._set_residual(residual)
-        self._arrival.skip(0.0, 0.0, 1.0)
-        self._multiply_and_update()
-        self._measure()
-        self.next_beta = 0.0
+    def _bind(self) -> Call:
+        multiply, update = self._bind_halves()
+        multiply = self.sums.start() + multiply
+        self._multiply_and_update = Program(multiply + update)
+        waiting = Reduced(Program(multiply), self.sums.totals)
+        return bound(_step, self.scalars, waiting, Program(update), reduced([], self.sums))
 
-    def _measure(self) -> None:
-        self.gamma, _, _, self.rr, *_ = self.sums.total()
-
-    def _set_residual(self, residual: np.ndarray) -> None:
-        self.r[:] = residual
-        self.M.apply(residual, self.s)  # u's own entries are not contiguous
-        self.u[:], self.s[:] = self.s, 0.0
-
-    def _bind(self) -> None:
-        self._arrival = arrival = _Arrival(self.sums)
-        vectors = self.x, self.r, self.p, self.s, flat(self.uq), flat(self.wz), flat(self.my)
-        update = Pass(_update, (*vectors, arrival.coefficients), self.sums)
-        multiply = self.A.bind(self.uq, self.wz, self.sums.poll)
-        finish = self.M.bind(self.wz, self.my, self.sums.poll, after=update, when=arrival.allows_update)
-        self._multiply_and_update: Callable[[], object] = lambda: (multiply(), finish())
+    def _bind_halves(self) -> tuple[list[Call], list[Call]]:
+        arrays = (self.padded[name] for name in ("x", "r", "p", "s", "uq", "wz", "my"))
+        update = Pass(bound_range(_update, self.scalars, *arrays), Sums(self.sums, 7))
+        precondition, rest = self.M.bind_followed(self.vectors["wz"], self.vectors["my"], update, self.sums)
+        return self.A.bind(self.vectors["uq"], self.vectors["wz"], self.sums) + precondition, rest
 
 
 class PointwisePipelinedPR(PipelinedPR):
     """For M = 1/d. Then r = d u, s = d q, m = w/d and y = z/d need no vectors."""
 
-    vectors = ("x", "u", "p", "q")
-    pairs = ("uq", "wz")
+    vector_names = ("x", "u", "p", "q")
+    pair_names = ("uq", "wz")
+    M: Pointwise
 
-    def residual(self) -> np.ndarray:
-        return self.u * self.M.divisors
+    def residual(self, column: int = 0) -> np.ndarray:
+        return self.vectors["u"] * self.M.divisors
 
-    def _set_residual(self, residual: np.ndarray) -> None:
-        self.M.apply(residual, self.u)
+    def direction(self, column: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        return self.vectors["p"], self.vectors["q"] * self.M.divisors
 
-    def _bind(self) -> None:
-        self._arrival = arrival = _Arrival(self.sums)
-        vectors = self.x, self.p, flat(self.uq), flat(self.wz), self.M.divisors
-        update = Pass(_update_pointwise, (*vectors, arrival.coefficients, self.A.lanes), self.sums)
-        self._multiply_and_update = self.A.bind(
-            self.uq, self.wz, self.sums.poll, after=update, when=arrival.allows_update
-        )
+    def _set_residual(self, residual: np.ndarray, column: int) -> None:
+        self.M.apply(residual, self.vectors["u"])
+
+    def _bind_halves(self) -> tuple[list[Call], list[Call]]:
+        arrays = *(self.padded[name] for name in ("x", "p", "uq", "wz")), self.M.padded_divisors
+        update = Pass(bound_range(_update_pointwise, self.A.lanes, self.scalars, *arrays), Sums(self.sums, 7))
+        return self.A.bind_followed(self.vectors["uq"], self.vectors["wz"], update, self.sums)
 
 
 @sweep
-def _update(
-    x: np.ndarray, r: np.ndarray, p: np.ndarray, s: np.ndarray, uq: np.ndarray, wz: np.ndarray, my: np.ndarray,
-    coefficients: np.ndarray, start: int, stop: int, sums: np.ndarray,
-) -> None:  # fmt: skip
-    alpha, beta, weight = coefficients[0], coefficients[1], coefficients[2]
-    gamma, delta, eta, rr, rs, ss, mu = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+def _update(scalars: Any, x: Any, r: Any, p: Any, s: Any, uq: Any, wz: Any, my: Any, start: int, stop: int) -> tuple:
+    alpha, beta, weight = scalars[0].alpha, scalars[0].next_beta, scalars[0].weight
+    rr, gamma, delta, eta, rs, ss, mu = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for i in range(np.uint64(start), np.uint64(stop)):
         a, b = i + i, i + i + np.uint64(1)
         new_r, new_u = r[i] - alpha * s[i], uq[a] - alpha * uq[b]
@@ -140,28 +115,16 @@ def _update(
         r[i], uq[a], p[i], s[i], uq[b] = new_r, new_u, new_p, new_s, new_q
         gamma, delta, eta = gamma + new_r * new_u, delta + new_r * new_q, eta + new_q * new_s
         rr, rs, ss, mu = rr + new_r * new_r, rs + new_r * new_s, ss + new_s * new_s, mu + new_p * new_s
-    sums[0], sums[1], sums[2], sums[3], sums[4], sums[5], sums[6] = gamma, delta, eta, rr, rs, ss, mu
+    return rr, gamma, delta, eta, rs, ss, mu
 
 
 @kernel
 def _update_pointwise(
-    x: np.ndarray, p: np.ndarray, uq: np.ndarray, wz: np.ndarray, d: np.ndarray, coefficients: np.ndarray, lanes: tuple,
-    start: int, stop: int, sums: np.ndarray,
-) -> None:  # fmt: skip
-    tail = stop - (stop - start) % len(lanes)
-    sums[0] = sums[1] = sums[2] = sums[3] = sums[4] = sums[5] = sums[6] = 0.0
-    _update_lanes(x, p, uq, wz, d, coefficients, lanes, start, tail, sums)
-    if tail < stop:
-        _update_lanes(x, p, uq, wz, d, coefficients, _ONE, tail, stop, sums)
-
-
-@kernel
-def _update_lanes(
-    x: np.ndarray, p: np.ndarray, uq: np.ndarray, wz: np.ndarray, d: np.ndarray, coefficients: np.ndarray, lanes: tuple,
-    start: int, stop: int, sums: np.ndarray,
-) -> None:  # fmt: skip
-    alpha, beta, weight = spread(coefficients[0], lanes), spread(coefficients[1], lanes), spread(coefficients[2], lanes)
-    gamma = delta = eta = rr = rs = ss = mu = zeros(lanes)
+    lanes: tuple, scalars: Any, x: Any, p: Any, uq: Any, wz: Any, d: Any, start: int, stop: int
+) -> tuple:
+    c = scalars[0]
+    alpha, beta, weight = spread(c.alpha, lanes), spread(c.next_beta, lanes), spread(c.weight, lanes)
+    rr = gamma = delta = eta = rs = ss = mu = zeros(lanes)
     for i in range(start, stop, len(lanes)):
         fetch_ahead(i, 1, x, p, d)
         (u, q), (w, z) = unzip(load(uq, 2 * i, times(lanes, _PAIR))), unzip(load(wz, 2 * i, times(lanes, _PAIR)))
@@ -173,5 +136,4 @@ def _update_lanes(
         r, s = divisor * u, divisor * q
         gamma, delta, eta = gamma + r * u, delta + r * q, eta + q * s
         rr, rs, ss, mu = rr + r * r, rs + r * s, ss + s * s, mu + direction * s
-    for k, total in enumerate((gamma, delta, eta, rr, rs, ss, mu)):
-        sums[k] += lane_sum(total)
+    return lane_sum(rr), lane_sum(gamma), lane_sum(delta), lane_sum(eta), lane_sum(rs), lane_sum(ss), lane_sum(mu)

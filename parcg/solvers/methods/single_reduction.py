@@ -1,66 +1,63 @@
 """Chronopoulos and Gear's CG (1989): one product and one blocking reduction a step."""
 
-from functools import partial
+from typing import Any
 
 import numpy as np
 
-from parcg.compiled import shortcut, sweep
-from parcg.solvers.methods.base import Method
+from parcg.compiled import kernel, sweep
+from parcg.compiled.calls import Call, bound, bound_range
+from parcg.linalg.passes import Pass, Sums
+from parcg.solvers.methods.base import Method, Reduced, reduced, total
+
+
+@kernel
+def _step(scalars: np.ndarray, advance: Reduced) -> None:
+    c = scalars[0]
+    c.refused = not (c.curvature > 0 and c.gamma > 0)
+    if c.refused:
+        return
+    c.alpha, c.beta = c.gamma / c.curvature, c.next_beta
+    sums = total(advance)  # p = u + βp, s = w + βs, x += αp, r -= αs, u = M r, w = A u
+    rr, gamma, delta = sums[0], sums[1], sums[2]  # r·r, r·u and w·u
+    c.next_beta = gamma / c.gamma
+    c.rr, c.gamma, c.curvature = rr, gamma, delta - c.next_beta * gamma / c.alpha
 
 
 class SingleReduction(Method):
     name = "single-reduction"
-    vectors: tuple[str, ...] = ("x", "r", "u", "w", "p", "s")
-    scalars: tuple[str, ...] = ("next_beta", "curvature")
+    vector_names: tuple[str, ...] = ("x", "r", "u", "w", "p", "s")
+    scalar_names: tuple[str, ...] = ("next_beta", "curvature")
     sum_count = 3
-    u: np.ndarray
-    w: np.ndarray  # A u
-    s: np.ndarray
 
-    def _start(self, residual: np.ndarray, goal: float) -> None:
-        self.r[:] = residual
-        self.gamma, self.curvature, self.rr = self._advance(0.0, 0.0)
-        self.next_beta = 0.0
+    def refused_direction(self, column: int = 0) -> np.ndarray:
+        return self.vectors["u"] + self.scalars[0]["next_beta"] * self.vectors["p"]
 
-    def step(self) -> bool:
-        gamma = self.gamma
-        if not (self.curvature > 0 and gamma > 0):
-            return False
-        self.alpha, self.beta = gamma / self.curvature, self.next_beta
-        self.gamma, delta, self.rr = self._advance(self.alpha, self.beta)
-        self.next_beta = self.gamma / gamma
-        self.curvature = delta - self.next_beta * self.gamma / self.alpha
-        return True
+    def _begin(self) -> None:
+        self._advance.program()
+        self.scalars["rr"], self.scalars["gamma"], self.scalars["curvature"] = self.sums.totals[:3]
 
-    def refused_direction(self) -> np.ndarray:
-        return self.u + self.next_beta * self.p
+    def _bind(self) -> Call:
+        self._advance = self._bind_advance(self._move())
+        return bound(_step, self.scalars, self._advance)
 
-    def _bind(self) -> None:
-        vectors = self.x, self.r, self.u, self.w, self.p, self.s
-        self._update = shortcut(partial(_update, *vectors, self.M.divisors, self.sums.local), 0.0, 0.0)
-        self._multiply = self.A.bind(self.u, self.w, energy=True)
-        self._precondition = self.M.bind(self.r, self.u, energy=True) if self.M.divisors is None else None
+    def _bind_advance(self, move: list[Call]) -> Reduced:
+        return reduced(move, self.sums)
 
-    def _advance(self, alpha: float, beta: float) -> list[float]:
-        """Update the vectors; return γ = r·u, δ = w·u and r·r."""
-        self._move(alpha, beta)
-        return self.sums.total()
-
-    def _move(self, alpha: float, beta: float) -> None:
-        local = self.sums.local
-        self._update(alpha, beta)  # p = u + βp, s = w + βs, x += αp, r -= αs
-        if self._precondition is not None:
-            local[0] = self._precondition()  # u = M r
-        local[1] = self._multiply()  # w = A u
+    def _move(self) -> list[Call]:
+        """A pointwise M is applied on the way."""
+        x, r, u, w, p, s = (self.vectors[name] for name in "xruwps")
+        divisors = getattr(self.M, "divisors", None)
+        update = Pass(bound_range(_update, self.scalars, x, r, u, w, p, s, divisors), Sums(self.sums, 2))
+        calls = update.bind(self.A.ownership)
+        if divisors is None:
+            calls += self.M.bind(r, u, energy=Sums(self.sums, 1, 1))
+        return calls + self.A.bind(u, w, energy=Sums(self.sums, 1, 2))
 
 
 @sweep
-def _update(
-    x: np.ndarray, r: np.ndarray, u: np.ndarray, w: np.ndarray, p: np.ndarray, s: np.ndarray, d: np.ndarray | None,
-    sums: np.ndarray, alpha: float, beta: float,
-) -> None:  # fmt: skip
-    gamma, rr = 0.0, 0.0
-    for i in range(len(x)):
+def _update(scalars: Any, x: Any, r: Any, u: Any, w: Any, p: Any, s: Any, d: Any, start: int, stop: int) -> tuple:
+    alpha, beta, rr, gamma = scalars[0].alpha, scalars[0].beta, 0.0, 0.0
+    for i in range(np.uint64(start), np.uint64(stop)):
         new_p, new_s = u[i] + beta * p[i], w[i] + beta * s[i]
         new_r = r[i] - alpha * new_s
         x[i] += alpha * new_p
@@ -69,4 +66,4 @@ def _update(
         if d is not None:
             u[i] = new_r / d[i]
             gamma += new_r * u[i]
-    sums[0], sums[2] = gamma, rr
+    return rr, gamma

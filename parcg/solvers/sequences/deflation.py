@@ -8,11 +8,12 @@ import math
 
 import numpy as np
 
+from parcg.compiled.calls import Call, Program, python_call
 from parcg.linalg.linear_map import LinearMap
 from parcg.linalg.operator import Backend
 from parcg.preconditioners.base import Preconditioner
 from parcg.solvers.diagnostics import Diagnostics
-from parcg.solvers.methods.base import Method
+from parcg.solvers.methods.base import Method, Reduced
 from parcg.solvers.methods.single_reduction import SingleReduction
 from parcg.solvers.sequences.subspace import orthonormalise
 
@@ -34,25 +35,31 @@ class Deflated(SingleReduction):
     def __init__(self, A: LinearMap, M: Preconditioner, Z: np.ndarray, AZ: np.ndarray) -> None:
         self.sum_count, self._Z, self._AZ = 3 + len(Z), Z, AZ
         super().__init__(A, M)
-        self._work = np.empty_like(self.x)
+        self._parts = np.zeros((3, len(Z)))  # of x, p and u
 
-    def solution(self) -> np.ndarray:
-        return self.x + self._x_part @ self._Z
+    def solution(self, column: int = 0) -> np.ndarray:
+        return self.vectors["x"] + self._parts[0] @ self._Z
 
-    def _start(self, residual: np.ndarray, goal: float) -> None:
-        self._x_part = self.A.ownership.team.sum(self._Z @ residual)
-        self._p_part = self._u_part = np.zeros(len(self._Z))
-        super()._start(residual - self._x_part @ self._AZ, goal)
+    def _set_residual(self, residual: np.ndarray, column: int) -> None:
+        self._parts[0], self._parts[1:] = self.A.ownership.team.sum(self._Z @ residual), 0.0
+        self.vectors["r"][:] = residual - self._parts[0] @ self._AZ
 
-    def _advance(self, alpha: float, beta: float) -> list[float]:
-        self.w -= np.dot(self._u_part, self._AZ, out=self._work)
-        self._p_part = beta * self._p_part - self._u_part
-        self._x_part += alpha * self._p_part
-        self._move(alpha, beta)
-        np.dot(self._AZ, self.u, out=self.sums.local[3:-1])
-        gamma, delta, rr, *overlaps = self.sums.total()
-        self._u_part = np.array(overlaps)
-        return [gamma, delta - float(self._u_part @ self._u_part), rr]
+    def _bind_advance(self, move: list[Call]) -> Reduced:
+        (x_part, p_part, u_part), AZ, c, sums = self._parts, self._AZ, self.scalars[0], self.sums
+        u, w, work = self.vectors["u"], self.vectors["w"], np.empty_like(self.vectors["w"])
+
+        def deflate() -> None:
+            np.subtract(w, np.dot(u_part, AZ, out=work), out=w)
+            p_part[:] = c["beta"] * p_part - u_part
+            x_part[:] += c["alpha"] * p_part
+
+        def correct_curvature() -> None:
+            u_part[:] = sums.totals[3:]
+            sums.totals[2] -= u_part @ u_part
+
+        overlaps = python_call(lambda: np.dot(AZ, u, out=sums.local[3:]))
+        calls = [python_call(deflate), *move, overlaps, *sums.reduce(), python_call(correct_curvature)]
+        return Reduced(Program(calls), sums.totals)
 
 
 class Deflation:
@@ -122,7 +129,7 @@ class Deflation:
         """Over that of a step without deflation."""
         nonzeros, rows = self._backend.nonzeros, self._backend.numbering.user.global_size
         product = _ENTRY * (_ENTRIES_OF_AN_OPERATOR if nonzeros is None else nonzeros / rows)
-        plain = _STEP + product * (1 if M.divisors is not None else 1 + _COSTLY_PRECONDITIONER)
+        plain = _STEP + product * (1 if M.is_cheap else 1 + _COSTLY_PRECONDITIONER)
         return 1 + (_DEFLATION + _VECTOR * count) / plain
 
     def _find_vectors(self, x: np.ndarray) -> None:

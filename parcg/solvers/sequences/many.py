@@ -8,106 +8,103 @@ from typing import Any
 
 import numpy as np
 
-from parcg.solvers.driver import Driver
-from parcg.solvers.engine import Engine
-from parcg.solvers.policy import Pause
+from parcg.solvers.control.driver import Driver
+from parcg.solvers.control.ending import result_of
+from parcg.solvers.control.loop import Loop
+from parcg.solvers.control.setup import Setup
+from parcg.solvers.control.snapshots import resume_from, take_snapshot
+from parcg.solvers.control.supervision import Snapshot, Supervisor
+from parcg.solvers.methods.base import Method
+from parcg.solvers.methods.choice import lock_step_class
 from parcg.solvers.result import Result
-from parcg.solvers.sequences.lock_step import WIDEST, Lane, LockStep
-from parcg.solvers.snapshots import take_snapshot
-from parcg.solvers.supervision import Handshake, Snapshot, Supervisor
 
+WIDEST = 8  # columns: a row of them fills a cache line
 System = Callable[[int], tuple[Any, Any]]  # a column's b and x0, as `Engine.run` takes them
 
 
 class ManySolves:
     """Yields each column's number and result as it ends. After a stop, those under way end as `interrupted`.
 
-    `watch(steps, norm)` is told the largest relative residual after each step. Iterating is collective.
+    `watch(steps, norm)` is told the largest relative residual now and then. Iterating is collective.
     """
 
     def __init__(
-        self, engine: Engine, system: System, columns: Iterable[int], supervisor: Supervisor | None = None,
-        resume: Snapshot | None = None, watch: Callable[[int, float], object] | None = None,
-    ) -> None:  # fmt: skip
-        self._engine, self._system, self._waiting, self._watch = engine, system, list(columns), watch
-        self._handshake = None if supervisor is None else Handshake(supervisor)
+        self,
+        setup: Setup,
+        system: System,
+        columns: Iterable[int],
+        supervisor: Supervisor | None = None,
+        resume: Snapshot | None = None,
+        watch: Callable[[int, float], object] | None = None,
+    ) -> None:
+        self._setup, self._system, self._waiting, self._watch = setup, system, list(columns), watch
         self._saved = {} if resume is None else _separate(resume)
-        self._steps = 0 if resume is None else resume.iteration
+        self._waiting.sort(key=lambda k: k not in self._saved)
+        self._loop = Loop(supervisor, 0 if resume is None else resume.iteration)
         self._drivers: dict[int, Driver] = {}
-        self._batch: LockStep | None = None
+        self._batch: Method | None = None
 
     def __iter__(self) -> Iterator[tuple[int, Result]]:
-        drivers = self._drivers
-        self._engine.follow_matrix()
+        drivers, has_checkpoint = self._drivers, self._loop.handshake.supervisor is not None
+        self._setup.follow_matrix()
+        for saved in self._saved.values():
+            self._setup.repeat_switches(saved.scalars)
         while self._waiting or drivers:
             with np.errstate(all="ignore"):  # overflow ends in a status
                 self._admit()
-                if all(driver.status is None for driver in drivers.values()):
-                    self._iterate()
-                ended = [(k, self._engine.result_of(driver)) for k, driver in drivers.items() if driver.status]
-            for column, result in ended:
-                del drivers[column]
-                result.method = Lane.name
+                while all(driver.status is None for driver in drivers.values()):
+                    self._iterate(list(drivers.values()))
+                ended = [(k, result_of(driver, has_checkpoint)) for k, driver in drivers.items() if driver.status]
+            for k, result in ended:
+                driver = drivers.pop(k)
+                driver.method.clear(driver.column)
+                result.method = "classic"
                 if result.status == "interrupted":
                     self._waiting.clear()
-                yield column, result
+                yield k, result
 
     def _admit(self) -> None:
-        engine = self._engine
-        while self._waiting and len(self._drivers) < WIDEST:
-            b, x0 = engine.working_vectors(*self._system(column := self._waiting.pop(0)))
-            if (saved := self._saved.pop(column, None)) is not None:
-                engine.repeat_switches(*saved.scalars["setting"][:2])
-            self._drivers[column] = driver = Driver(engine, self._new_lane(), b)
-            if saved is None:
+        setup, drivers = self._setup, self._drivers
+        batch = self._arrange(min(len(drivers) + len(self._waiting), WIDEST))
+        free = sorted(set(range(batch.width)) - {driver.column for driver in drivers.values()})
+        while self._waiting and free:
+            b, x0 = setup.working_vectors(*self._system(k := self._waiting.pop(0)))
+            drivers[k] = driver = Driver(setup, batch, b, free.pop(0))
+            if (saved := self._saved.pop(k, None)) is None:
                 driver.begin(x0)
             else:
-                driver.resume(saved)
+                resume_from(saved, driver)
 
-    def _new_lane(self) -> Lane:
-        return Lane(self._engine.backend.map, self._engine.M, self._engine.method.sums)
+    def _iterate(self, running: list[Driver]) -> None:
+        for driver, pause in self._loop.run(running, self._snapshot):
+            driver.decide(pause)
+            if driver.method is not self._batch:  # it has changed the preconditioner, and so do all
+                self._arrange(len(running))
+                break
+        if self._watch is not None:
+            self._watch(self._loop.steps, max(driver.history.norms[-1] / driver.judge.b_norm for driver in running))
 
-    def _iterate(self) -> None:
-        """Until a column ends."""
-        running = list(self._drivers.values())
-        pauses = {d: Pause.LIMIT for d in running if d.policy.iteration >= d.policy.max_iterations}
-        while True:
-            for driver, pause in pauses.items():
-                driver.decide(pause)
-            for driver in running:  # if one column has changed the preconditioner, all do
-                if not (driver.status or (isinstance(driver.method, Lane) and driver.method.M is self._engine.M)):
-                    driver.continue_with(self._new_lane())
-            if any(driver.status for driver in running):
-                return
-            drivers = {driver.method: driver for driver in running}
-            batch, pauses = self._arrange(list(drivers)), {}
-            while not pauses:
-                if self._handshake is not None and self._handshake.must_stop(self._steps, batch.sums, self._snapshot):
-                    pauses = dict.fromkeys(running, Pause.STOP)
-                    break
-                self._steps += 1
-                for lane, gamma in batch.step():
-                    if pause_after := Pause.BREAKDOWN if gamma is None else drivers[lane].record_step(gamma):
-                        pauses[drivers[lane]] = pause_after
-                if self._watch is not None:
-                    self._watch(self._steps, max(d.history.norms[-1] / d.judge.b_norm for d in running))
-
-    def _arrange(self, lanes: list[Any]) -> LockStep:
-        old, M, width = self._batch, lanes[0].M, len(lanes)
-        if M.takes_columns and lanes[0].A.takes_columns:  # a user's function is never given an idle column
-            width = 1 << (width - 1).bit_length()
-        if old is None or len(old.lanes) != width or old.M is not M:
-            self._batch = LockStep(self._engine.backend.map, M, width)
-            self._batch.sums.rider = 0.0 if old is None else old.sums.rider
-        assert self._batch is not None
-        self._batch.place(lanes)
-        return self._batch
+    def _arrange(self, count: int) -> Method:
+        """A method with room for so many columns, to which those under way have moved."""
+        A, M, old = self._setup.backend.map, self._setup.M, self._batch
+        # A user's function is never given an idle column.
+        width = 1 << (count - 1).bit_length() if M.takes_columns and A.takes_columns else count
+        if old is not None and old.width == width and old.M is M:
+            return old
+        self._batch = batch = lock_step_class(M)(A, M, width)
+        for column, driver in enumerate(driver for driver in self._drivers.values() if driver.status is None):
+            if driver.method is old and driver.method.M is M:
+                batch.restore(*driver.method.state(driver.column), column)
+                driver.method, driver.column = batch, column
+            else:
+                driver.continue_with(batch, column)
+        return batch
 
     def _snapshot(self) -> Snapshot:
         each = {k: take_snapshot(driver) for k, driver in self._drivers.items()}
         return Snapshot(
-            self._steps,
-            {"method": Lane.name, "under_way": {str(k): [part.iteration, part.scalars] for k, part in each.items()}},
+            self._loop.steps,
+            {"method": "classic", "under_way": {str(k): [part.iteration, part.scalars] for k, part in each.items()}},
             {f"{k}:{name}": values for k, part in each.items() for name, values in part.series.items()},
             {f"{k}:{name}": values for k, part in each.items() for name, values in part.vectors.items()},
         )

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from parcg.linalg.arrays import local_dot, norm
+from parcg.linalg.arrays import add_multiple, local_dot, norm
 from parcg.linalg.operator import Backend
-from parcg.solvers.methods.classic import descend
 from parcg.solvers.probes import product
 from parcg.solvers.sequences.subspace import orthonormalise
 
@@ -95,7 +94,7 @@ class SolutionBasis:
         normal *= math.sqrt(2) / np.linalg.norm(normal)
         mirror = normal @ basis
         for vector, weight in zip(basis[:-1], normal[:-1].tolist(), strict=True):
-            descend(vector, mirror, weight)
+            add_multiple(vector, -weight, mirror)
         self._solutions = (later - np.outer(normal, normal @ later))[:-1]
 
     def _has_changed(self) -> bool:

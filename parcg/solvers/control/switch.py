@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from parcg.preconditioners.base import Preconditioner
-from parcg.solvers.history import History
-from parcg.solvers.policy import Policy
+from parcg.solvers.control.history import History
+from parcg.solvers.control.policy import Policy
 
 
 @dataclass
@@ -18,9 +18,10 @@ class Switch:
 
 
 class Reviewer(Protocol):
-    """Watches a solve's progress. Its answers must be the same on all ranks, and both calls may be collective."""
+    """Watches a solve's progress. Its answers must be the same on all ranks, and may take messages."""
 
-    interval: int  # iterations between reviews
+    def next_review(self, iteration: int, history: History) -> int:
+        """A later iteration. The compiled loop runs until then. Not collective."""
 
     def review(self, policy: Policy, history: History) -> Switch | None: ...
 

@@ -8,23 +8,17 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Literal, NamedTuple
 
-Status = Literal[
-    "converged",
-    "max_iterations",
-    "stagnated",
-    "indefinite_matrix",
-    "indefinite_preconditioner",
-    "inconsistent",
-    "non_finite",
-    "line_search_failed",
-    "interrupted",
-]
+import numpy as np
+
+from parcg.solvers.options import Status
+
 Decision = Status | Literal["continue", "restart"]
 
 RESIDUAL_GAP = 2.0  # a true residual this many times the recurrence's, or the reverse, calls for a restart
 _GAIN = 0.9  # a cycle that leaves more than this of the best defect so far has stalled
 _STALLS = 3
 _EXHAUSTED = 1e-12  # of a cycle's first residual
+_CLOSEST_LOOKS = 64  # iterations; later there are four looks each time the cycle doubles
 
 
 class Pause(Enum):
@@ -34,7 +28,7 @@ class Pause(Enum):
     PLATEAU = auto()
     BREAKDOWN = auto()  # the method refused a step
     LIMIT = auto()
-    STOP = auto()  # the supervisor's request
+    STOP = auto()  # on request
     SWITCH = auto()  # another method or preconditioner is to take over
 
 
@@ -45,8 +39,8 @@ class Check(NamedTuple):
     defect: float  # the worst test's figure, on the relative residual's scale
     true_norm: float  # of the part of b - A x that a correction can remove
     recurrence_norm: float
+    lowest_norm: float = math.inf  # the recurrence's, in this cycle
     fault: Status | None = None  # what is wrong with the system, if a breakdown has shown that
-    new_test: bool = False  # this check added a stopping test, so that earlier defects do not compare
 
 
 @dataclass(slots=True)
@@ -55,34 +49,41 @@ class Policy:
 
     tolerance: float  # of the defect
     max_iterations: int
+    floor: float = 0.0  # of a cycle's first residual: below it, the recurrence of a singular system turns back up
     iteration: int = 0
     cycle_start: int = 0
     cycle_norm: float = 0.0  # at the cycle's start
-    lowest_norm: float = math.inf  # in this cycle
     target_norm: float = 0.0  # check on reaching this
-    plateau_end: int = 0  # check at this iteration too, unless a new lowest norm comes first
     stalls: float = 0.0  # cycles in a row
     best_defect: float = math.inf  # at the start of any cycle
     best_iteration: int = 0
 
-    def after_step(self, norm: float) -> Pause | None:
-        self.iteration = iteration = self.iteration + 1
-        if not self.target_norm < norm < math.inf:
+    def next_look(self) -> int:
+        """The iteration at which `after_steps` is due at the latest. Earlier calls change no decision."""
+        steps = self.iteration - self.cycle_start
+        spacing = max(_CLOSEST_LOOKS, (1 << steps.bit_length()) // 8)
+        return min(self.iteration + spacing - steps % spacing, self.max_iterations)
+
+    def after_steps(self, norms: np.ndarray) -> Pause | None:
+        """`norms` is the whole history."""
+        look, self.iteration = self.next_look(), len(norms) - 1
+        if not self.target_norm < norms[-1] < math.inf:
             return Pause.TARGET
-        if norm < self.lowest_norm:
-            self.lowest_norm, self.plateau_end = norm, 0
-        elif not self.plateau_end:
-            # CG's residual may stand still for long; far below its start, the likelier cause is a residual gap.
-            steps, deep = iteration - self.cycle_start, self.lowest_norm < 1e-6 * self.cycle_norm
-            self.plateau_end = iteration + (max(50, steps // 10) if deep else max(500, steps))
-        elif iteration >= self.plateau_end:
-            self.plateau_end = 0
-            return Pause.PLATEAU
-        return Pause.LIMIT if iteration >= self.max_iterations else None
+        if self.iteration >= self.max_iterations:
+            return Pause.LIMIT
+        if self.iteration < look:
+            return None
+        # CG's residual may stand still for long; far below its start, the likelier cause is a residual gap.
+        falling = int(norms[self.cycle_start + 1 :].argmin()) + 1
+        is_deep = norms[self.cycle_start + falling] < 1e-6 * self.cycle_norm
+        patience = max(50, falling // 10) if is_deep else max(500, falling)
+        return Pause.PLATEAU if self.iteration - self.cycle_start - falling >= patience else None
+
+    def lowest_norm(self, norms: np.ndarray) -> float:
+        """In this cycle."""
+        return float(np.fmin.reduce(norms[self.cycle_start + 1 :], initial=self.cycle_norm))
 
     def decide(self, pause: Pause, check: Check) -> Decision:
-        if check.new_test:
-            self.best_defect = math.inf
         if not math.isfinite(check.true_norm):
             return "non_finite"
         if check.met:
@@ -99,9 +100,9 @@ class Policy:
                 return check.fault
             if self.iteration == self.cycle_start:
                 return "stagnated"
-        elif pause is Pause.PLATEAU and self.tolerance and self.lowest_norm < _EXHAUSTED * self.cycle_norm:
+        elif pause is Pause.PLATEAU and self.tolerance and check.lowest_norm < _EXHAUSTED * self.cycle_norm:
             pass  # the two residuals may agree, and yet rounding holds both
-        elif not check.new_test and _agree(check.true_norm, check.recurrence_norm):
+        elif _agree(check.true_norm, check.recurrence_norm) and check.recurrence_norm > self.floor * self.cycle_norm:
             if pause is Pause.TARGET:
                 self.target_norm = check.recurrence_norm * max(0.95 * self.tolerance / check.defect, 1e-2)
             return "continue"
@@ -110,21 +111,19 @@ class Policy:
         self.stalls = 0.0 if check.defect < _GAIN * self.best_defect else self.stalls + stall
         return "stagnated" if self.stalls >= _STALLS and self.tolerance > 0 else "restart"
 
-    def begin_cycle(self, check: Check, refining: bool, singular: bool) -> None:
+    def begin_cycle(self, check: Check, refining: bool) -> None:
         """A cycle is `refining` if it follows one that rounding ended. Then it is short, and aims a little lower."""
         if check.defect < self.best_defect:
             self.best_defect, self.best_iteration = check.defect, self.iteration
-        self.cycle_start, self.plateau_end = self.iteration, 0
-        self.cycle_norm = self.lowest_norm = check.true_norm
+        self.cycle_start, self.cycle_norm = self.iteration, check.true_norm
         needed = self.tolerance / check.defect
-        if not (self.tolerance or singular):
+        if not self.tolerance:
             reduction = 1e-100  # the method runs undisturbed until its sums are about to underflow
         elif refining:
             reduction = max(0.5 * needed, 1e-2)
         else:
-            # Below about this a recurrence says nothing of the true residual, and with a null space it turns back up.
-            reduction = max(needed, 1e-13 if singular else 1e-15)
-        self.target_norm = check.true_norm * reduction
+            reduction = max(needed, 1e-15)  # below about this a recurrence says nothing of the true residual
+        self.target_norm = check.true_norm * max(reduction, self.floor)
 
 
 def _agree(true_norm: float, recurrence_norm: float) -> bool:

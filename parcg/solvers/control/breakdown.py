@@ -1,4 +1,4 @@
-"""When a method refuses a step, finds out whether the system is at fault or only rounding."""
+"""After a method has failed: whether the system is at fault or only rounding, and where it had been at its best."""
 
 import math
 
@@ -7,21 +7,34 @@ import numpy as np
 from parcg.linalg.arrays import norm
 from parcg.linalg.linear_map import LinearMap
 from parcg.solvers.methods.base import Method
+from parcg.solvers.methods.choice import lock_step_class
 from parcg.solvers.nullspace import Nullspace
-from parcg.solvers.policy import Status
+from parcg.solvers.options import Status
 from parcg.solvers.probes import energy
 
 
-def diagnose(method: Method, nullspace: Nullspace | None) -> Status | None:
+def diagnose(method: Method, column: int, nullspace: Nullspace | None) -> Status | None:
     """Repeat the failed sums with real products, since a recurrence that has drifted proves nothing. Collective."""
     for status, operator, vector in (
-        ("indefinite_preconditioner", method.M, method.residual()),
-        ("indefinite_matrix", method.A, method.refused_direction()),
+        ("indefinite_preconditioner", method.M, method.residual(column)),
+        ("indefinite_matrix", method.A, method.refused_direction(column)),
     ):
         found = _energy(operator, vector, nullspace)
         if found is not None and not found > 0:
             return status if found <= 0 else "non_finite"  # type: ignore[return-value]
     return None
+
+
+def retrace(method: Method, residual: np.ndarray, target: float, steps: int) -> np.ndarray:
+    """CG's solution for this residual, once that has fallen to `target` as it did within `steps` before. Collective."""
+    plain = lock_step_class(method.M)(method.A, method.M)
+    plain.start(residual, target)
+    step, scalars = plain.prepare(), plain.scalars[0]
+    for _ in range(2 * steps):  # another recurrence rounds differently
+        if scalars["refused"] or not math.sqrt(scalars["rr"]) > target:
+            break
+        step()
+    return plain.solution()
 
 
 def _energy(operator: LinearMap, vector: np.ndarray, nullspace: Nullspace | None) -> float | None:

@@ -1,7 +1,8 @@
 """Notices when a preconditioner that was made for earlier values of the matrix has stopped paying."""
 
 import math
-from collections.abc import Sequence
+
+import numpy as np
 
 from parcg.linalg.linear_map import LinearMap
 
@@ -20,7 +21,7 @@ class Freshness:
     def is_old(self) -> bool:
         return self._version != self._A.version
 
-    def judge(self, norms: Sequence[float], converged: bool) -> str:
+    def judge(self, norms: np.ndarray, converged: bool) -> str:
         """A sentence for the message of a solve with this history, or nothing."""
         iterations = len(norms) - 1
         digits = math.log10(norms[0] / norms[-1]) if converged and norms[0] > norms[-1] > 0 else 0.0

@@ -1,0 +1,65 @@
+"""Penalties: huge stiffnesses that fix an unknown, or tie several together, and put huge numbers into b.
+
+Those numbers make up nearly all of ‖b‖, so the relative residual says nothing of the other rows. What tells them from
+the loads on a stiff material is that a few steps of CG with Jacobi remove them.
+"""
+
+import math
+import sys
+
+import numpy as np
+
+from parcg.linalg.arrays import dot, norm
+from parcg.linalg.linear_map import LinearMap
+from parcg.solvers.probes import product
+
+_STEPS, _GAIN = 4, 8.0  # a step gains this much on average, where on other systems it gains a factor of 2 or 3
+# The other rows may lose this many digits of the tolerance, so long as they keep three.
+_LEAST_HIDING, _MOST_HIDING, _KEPT = 10.0, 1e4, 1e-3
+_ORDERS, _LOWEST_ORDER = 2100, 1074  # the binary exponents of floats
+_MARGIN = 8  # a row's diagonal exceeds its couplings by about this, and these make the b of the eliminated system
+_LAST_BITS = 4 * sys.float_info.epsilon
+
+
+class Penalties:
+    """Of a matrix with a diagonal that is far from constant. Collective."""
+
+    def __init__(self, A: LinearMap, diagonal: np.ndarray, ordinary: float) -> None:
+        self._A, self._team, self._diagonal, self._ordinary = A, A.ownership.team, diagonal, ordinary
+
+    @classmethod
+    def possible_in(cls, A: LinearMap) -> "Penalties | None":
+        """The ordinary diagonal entry is the lowest decile of those that are well below the largest."""
+        if A.diagonal is None:
+            return None
+        team, d = A.ownership.team, A.diagonal
+        lesser = d[d < team.max(float(d.max(initial=0.0))) / _LEAST_HIDING]
+        if not team.any(len(lesser)):
+            return None
+        counts = team.sum(np.bincount(np.frexp(lesser)[1] + _LOWEST_ORDER, minlength=_ORDERS)).cumsum()
+        return cls(A, d, math.ldexp(1.0, int(np.searchsorted(counts, 0.1 * counts[-1])) - _LOWEST_ORDER))
+
+    def hidden_norm(self, b: np.ndarray, b_norm: float, rtol: float) -> float:
+        """What ‖b‖ would be without the penalties, or 0 if there are none that matter at this tolerance."""
+        visible = b_norm / min(max(_KEPT / rtol, _LEAST_HIDING), _MOST_HIDING)
+        without = norm(self._team, b * np.minimum(self._ordinary / self._diagonal, 1.0))
+        return without / _MARGIN if without < visible and self.settle(b, visible) is not None else 0.0
+
+    def settle(self, residual: np.ndarray, enough: float) -> np.ndarray | None:
+        """The change of x with which those few steps bring the residual down to `enough`, if they do."""
+        team, first = self._team, norm(self._team, residual)
+        unit = math.ldexp(0.5, math.frexp(first)[1])
+        x, p, r, gamma = np.zeros(len(residual)), np.zeros(len(residual)), residual / unit, math.inf
+        for step in range(1, _STEPS + 1):
+            gamma, before = dot(team, r, u := r / self._diagonal), gamma
+            p = u + gamma / before * p
+            if not (gamma > 0 and (curvature := dot(team, p, s := product(self._A, p))) > 0):
+                break
+            x, r = x + gamma / curvature * p, r - gamma / curvature * s
+            if unit * norm(team, r) < min(enough, first / _GAIN**step):
+                return unit * x
+        return None
+
+    def drop_rounding(self, residual: np.ndarray, x: np.ndarray) -> None:
+        """Zero what the last bits of x explain. In a penalty's row that may exceed all the rest."""
+        residual[np.abs(residual) <= _LAST_BITS * np.abs(x * self._diagonal)] = 0.0
