@@ -1,7 +1,7 @@
 """`cg`, with the arguments and results of `scipy.sparse.linalg.cg`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from parcg.linalg.matrix import build_matrix
 from parcg.linalg.operator import Operator
 from parcg.linalg.rows import as_rows
 from parcg.parallel.team import Team
+from parcg.preconditioners.build import parse_choice
 from parcg.preconditioners.custom import Scaling
 from parcg.solvers.options import Stopping
 from parcg.solvers.result import Result
@@ -29,8 +30,9 @@ def cg(
 ) -> tuple[np.ndarray, int]:  # fmt: skip
     """Solve a real symmetric or complex Hermitian A x = b as SciPy's `cg` does: on this process alone, without MPI.
 
-    A and M are sparse or dense arrays or LinearOperators. `info` is 0 if the recomputed residual meets the tolerance,
-    the number of iterations if it does not, and negative after a breakdown, such as an indefinite A or M.
+    A and M are sparse or dense arrays or LinearOperators; M may also be a preconditioner's name or mapping, as "amg".
+    `info` is 0 if the recomputed residual meets the tolerance, the number of iterations if it does not, and negative
+    after a breakdown, such as an indefinite A or M.
     """
     system = _System(A, b, x0, M)
     if callback is not None and not callable(callback):
@@ -56,7 +58,9 @@ class _System:
     """The arguments, checked."""
 
     def __init__(self, A: Any, b: Any, x0: Any, M: Any) -> None:
-        self._A, self._M, self._team = _matrix(A, "A"), None if M is None else _matrix(M, "M"), Team.alone()
+        self._choice = parse_choice(M) if isinstance(M, str | Mapping) else None
+        self._A, self._team = _matrix(A, "A"), Team.alone()
+        self._M = None if M is None or self._choice else _matrix(M, "M")
         shape = tuple(self._A.shape)
         if len(shape) != 2 or shape[0] != shape[1]:
             raise InputError(f"A must be square, but has the shape {shape}.")
@@ -74,20 +78,24 @@ class _System:
         if from_b and self._M is not None and len(b):
             x0 = (self._wrap(self._M, 1.0, self._m_takes) @ self.b).local
         elif from_b:
-            x0 = b
+            x0 = self._solver(Stopping(), 1.0, 1.0).aspreconditioner() @ b if self._choice and b.any() else b
         self.x0 = np.ascontiguousarray(x0, double) if x0 is not None and x0.any() else None
 
     def solve(self, stopping: Stopping, callback: Callable | None, a_sign: float, m_sign: float) -> Result:
         """With the signs put on A and b, and on M."""
-        solver = Solver(
-            self._operator(a_sign), "classic", self._preconditioner(m_sign),
-            stopping.rtol, stopping.atol, stopping.max_iterations,
-        )  # fmt: skip
         show = None if callback is None else lambda state: callback(state.x.local)
-        return engine_for(solver, self.b).run(a_sign * self.b, self.x0, show)
+        return engine_for(self._solver(stopping, a_sign, m_sign), self.b).run(a_sign * self.b, self.x0, show)
 
     def may_be_negative(self) -> bool:
         return hasattr(self._A, "matvec") or bool((self._A.diagonal().real < 0).any())
+
+    def _solver(self, stopping: Stopping, a_sign: float, m_sign: float) -> Solver:
+        if self._choice and not hasattr(self._A, "matvec"):  # our preconditioners read a Matrix's entries
+            A: Operator = build_matrix(a_sign * as_rows(self._A, "A"), self._team, Origin().given_as(self._A))
+        else:
+            A = self._operator(a_sign)
+        M = self._choice or self._preconditioner(m_sign)
+        return Solver(A, "classic", M, stopping.rtol, stopping.atol, stopping.max_iterations)
 
     def _operator(self, sign: float) -> Operator:
         A = self._A

@@ -18,6 +18,7 @@ for n in (10, 10_000):
     A = sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
     order = np.random.default_rng(0).permutation(n)
     assert parcg.cg(A, np.ones(n))[1] == parcg.cg(A[order][:, order], np.ones(n), M=A)[1] == 0
+assert parcg.cg(A, np.ones(n), M="amg")[1] == parcg.cg(A, np.ones(n), M="cholesky")[1] == 0
 assert "mpi4py.MPI" not in sys.modules
 subprocess.run([*chosen_launcher(), "-n", "1", "echo", "the child ran"], check=True)
 """

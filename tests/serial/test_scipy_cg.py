@@ -138,3 +138,27 @@ def test_an_infinite_tolerance_returns_a_copy_of_the_start():
 def test_bad_arguments_raise_value_errors(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         parcg.cg(*arguments)
+
+
+@pytest.mark.parametrize("form", FORMS[:4])
+def test_a_named_jacobi_takes_scipys_steps(form):
+    for x0 in (None, "Mb"):
+        x, info = parcg.cg(form(A), B, x0, maxiter=5, M="jacobi")
+        np.testing.assert_allclose(x, linalg.cg(A, B, x0, maxiter=5, M=JACOBI)[0], atol=1e-12)
+        assert info == 5
+
+
+@pytest.mark.parametrize("M", ["amg", "cholesky", {"type": "amg", "near_nullspace": np.ones(3000)}])
+@pytest.mark.parametrize("factor", [1, 1 + 2j])
+def test_a_named_preconditioner_needs_few_steps(M, factor):
+    grid, b = laplacian(50, 60), factor * np.cos(np.arange(3000))
+    x, info = parcg.cg(grid, b, rtol=1e-10, maxiter=25, M=M)
+    assert info == 0
+    np.testing.assert_allclose(x, linalg.spsolve(grid.tocsc().astype(b.dtype), b), atol=1e-7)
+
+
+def test_a_name_that_cannot_be_served_is_refused():
+    with pytest.raises(parcg.InputError, match="Did you mean 'amg'"):
+        parcg.cg(A, 0 * B, M="agm")
+    with pytest.raises(parcg.InputError, match="amg needs"):
+        parcg.cg(linalg.aslinearoperator(A), B, M="amg")
