@@ -9,7 +9,7 @@ hooks: [scripts/site_hooks.py]
 
 nav:
   - Home: index.md
-  - Starting: [installing.md, tutorial.md]
+  - Starting: [installing.md, tutorial.md, own-code.md]
   - Using:
       - problem-file.md
       - python-api.md

@@ -7,7 +7,8 @@ import sys
 from benchmarks import applications, commands, file_calls, structures
 
 ON_TWO_RANKS = ("machine", "iteration", "solution", "preconditioners", "sequences", "reading", "minimization")
-PARTS = (*ON_TWO_RANKS, "evaluations", "link", "applications", "structures", "scipy", "memory", "startup", "file-calls")
+OTHERS = ("evaluations", "link", "applications", "structures", "scipy", "clients", "memory", "startup", "file-calls")
+PARTS = (*ON_TWO_RANKS, *OTHERS)
 QUICK = ("machine", "iteration", "solution", "scipy")
 
 
