@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from support import laplacian
 
@@ -57,3 +58,15 @@ def sponge(*shape, seed=0):
     field = gaussian_filter(np.random.default_rng(seed).normal(size=shape), 2.5)
     whole, weights, points = elastic_block(1e-9 + (1 + np.exp(12 * (np.abs(field / field.std()) - 0.4))) ** -3)
     return whole, np.outer(weights, [0, 0, -1]).ravel(), points
+
+
+def tied_plates(side, stiffness, jump, both_held=False):
+    """Springs tie the last row of one grid to the first row of another. Returns A, b, and x from a stable solve."""
+    n, plate = side * side, neumann(side, side)
+    held = np.r_[np.ones(side), np.zeros(2 * n - 2 * side), np.full(side, float(both_held))]
+    K = sparse.csr_array(sparse.block_diag([plate, plate]) + sparse.diags_array(held))
+    rows, loads = sparse.eye_array(2 * n, format="csr"), np.full(2 * n, 1e-3)
+    C, gaps = rows[n : n + side] - rows[n - side : n], np.full(side, jump)
+    mixed = sparse.bmat([[K, C.T], [C, -sparse.eye_array(side) / stiffness]], format="csc")
+    x = spsolve(mixed, np.r_[loads, gaps])[: 2 * n]
+    return sparse.csr_array(K + stiffness * C.T @ C), loads + stiffness * C.T @ gaps, x

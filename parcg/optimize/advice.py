@@ -45,7 +45,7 @@ class Cause(Enum):
         "indefinite_preconditioner",
         "Stopped {after}: found a gradient g with g·Mg ≤ 0, so the preconditioner is not positive definite. Check it.",
     )
-    STOP = "interrupted", "Stopped on request {after}, with a checkpoint: {reached}. Continue with --resume."
+    STOP = "interrupted", "Stopped on request {after}: {reached}."
 
     @property
     def status(self) -> Status:

@@ -55,7 +55,7 @@ class Engine(Setup):
             except BaseException:
                 driver.method.sums.abandon()
                 raise
-            result = result_of(driver, has_checkpoint=supervisor is not None)
+            result = result_of(driver)
             if self.recycler is not None and resume is None:
                 self.recycler.learn(driver, driver.finish().x, result._diagnostics)
         phases, elapsed = (clock.read() - phases_before).tolist(), perf_counter() - began

@@ -31,6 +31,7 @@ def store_outcome(
     interrupted = record["status"] == "interrupted"
     if interrupted:
         record["checkpoint_iteration"] = checkpointer.saved_iteration
+        record["message"] += " It left a checkpoint. Continue with --resume."
         if checkpointer.saved_iteration is None:
             record["message"] = (
                 "Stopped on request, but no checkpoint could be written. To go on, give solution.npy as initial_guess."

@@ -27,7 +27,6 @@ class Ending:
     error_estimate: float | None  # None unless the method is a CG
     has_entries: bool  # A is a Matrix
     has_diagonal: bool
-    has_checkpoint: bool
     notes: Sequence[str]
     unmet: str = ""  # a test other than the plain residual's that still fails
     null_part: float = 0.0  # of b, relative to b
@@ -136,7 +135,5 @@ def _outcome(ending: Ending) -> str:
         "that part from b (for a constant null space, its mean).",
         "non_finite": f"Stopped {after}: NaN or infinity appeared. Check what the operator and the preconditioner "
         f"return, and rescale a system whose values are near the limits of double precision.{singular}",
-        "interrupted": f"Stopped on request {after}, with a checkpoint: {reached}. Continue with --resume."
-        if ending.has_checkpoint
-        else f"Stopped on request {after}: {reached}.",
+        "interrupted": f"Stopped on request {after}: {reached}.",
     }[ending.status]

@@ -26,15 +26,18 @@ def diagnose(method: Method, column: int, nullspace: Nullspace | None) -> Status
 
 
 def retrace(method: Method, residual: np.ndarray, target: float, steps: int) -> np.ndarray:
-    """CG's solution for this residual, once that has fallen to `target` as it did within `steps` before. Collective."""
+    """CG's iterate with the lowest residual in about so many steps, or the first that is below `target`. Collective."""
     plain = lock_step_class(method.M)(method.A, method.M)
     plain.start(residual, target)
     step, scalars = plain.prepare(), plain.scalars[0]
-    for _ in range(2 * steps):  # another recurrence rounds differently
-        if scalars["refused"] or not math.sqrt(scalars["rr"]) > target:
+    lowest, best = scalars["rr"], plain.solution()
+    for _ in range(steps + steps // 4):  # another recurrence rounds differently
+        if scalars["refused"] or lowest <= target * target:
             break
         step()
-    return plain.solution()
+        if scalars["rr"] < 0.8 * lowest:
+            lowest, best = scalars["rr"], plain.solution()
+    return best
 
 
 def _energy(operator: LinearMap, vector: np.ndarray, nullspace: Nullspace | None) -> float | None:

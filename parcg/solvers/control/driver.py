@@ -24,7 +24,7 @@ from parcg.solvers.options import Status
 from parcg.solvers.result import Callback, Observer, State
 
 _HARMFUL_ASYMMETRY = 1e-3
-_RISEN = 100.0  # times its lowest: a residual that ends a cycle this high is traced back to there
+_RISEN = 100.0  # times its lowest: more than the residual of a sound solve swings
 
 
 class Driver:
@@ -120,8 +120,8 @@ class Driver:
         switch, self._switch = self._switch, None
         if decision == "continue":
             return
-        if decision not in ("converged", "interrupted") and not (switch or method.has_drifted):
-            measured, check = self._lowest_point(measured, check)
+        if decision not in ("converged", "interrupted") and not switch:
+            measured, check = self._lowest_point(measured, check, _RISEN if decision == "max_iterations" else 10.0)
         if check.met or decision != "restart":
             self.status, self._final = "converged" if check.met else decision, measured  # type: ignore[assignment]
         elif switch := switch or self.setup.sturdier(method, policy):
@@ -180,19 +180,20 @@ class Driver:
         lowest = self.policy.lowest_norm(norms) if len(norms) > 1 else math.inf
         return Check(False, defect, measured.removable, float(norms[-1]), lowest)
 
-    def _lowest_point(self, measured: Measurement, check: Check) -> tuple[Measurement, Check]:
-        """Of a cycle that ends. Keeping it on the way would cost every solve a copy of x in most steps."""
-        lowest = check.lowest_norm
-        if not self.method.is_cg or check.true_norm < _RISEN * lowest or self.history.norms[-1] < _RISEN * lowest:
+    def _lowest_point(self, measured: Measurement, check: Check, rise: float) -> tuple[Measurement, Check]:
+        """Of a cycle that ends, if its residual rose that far since. Keeping it on the way would cost every solve."""
+        norms = np.append(self.policy.cycle_norm, self.history.norms[self.policy.cycle_start + 1 :])
+        later = norms[np.argmax(norms <= 3 * check.lowest_norm) :]
+        risen = np.flatnonzero(~(later < rise * check.lowest_norm))
+        # CG's residual often rises at first, so only a low that is a real gain counts.
+        if not (self.method.is_cg and len(risen) and 0 < 10 * check.lowest_norm < self.history.norms[0]):
             return measured, check
-        if not 10 * lowest < self.policy.cycle_norm:  # CG's residual often rises at first
-            return measured, check
-        start, steps = self.judge.measure(self.base), self.policy.iteration - self.policy.cycle_start
-        change = retrace(self.method, start.residual / self.scale, 2 * lowest / self.scale, steps)
+        start, low = self.judge.measure(self.base), 1.2 * later[: risen[0]].min()
+        change = retrace(self.method, start.residual / self.scale, low / self.scale, len(norms) - len(later) + risen[0])
         earlier = self.judge.measure(start.x + self.scale * change)
-        if measured.norm <= earlier.norm or not math.isfinite(earlier.norm):
+        if not math.isfinite(earlier.norm) or (measured.norm <= earlier.norm and measured.length < 10 * earlier.length):
             return measured, check
-        self.has_risen = True
+        self.has_risen |= not later.max() < _RISEN * check.lowest_norm
         return earlier, self._check(earlier)
 
     def _restart(self, measured: Measurement, check: Check, refining: bool) -> None:

@@ -13,10 +13,10 @@ from parcg.solvers.nullspace import null_defect
 from parcg.solvers.probes import asymmetry, product, scrambled
 from parcg.solvers.result import Result
 
-_SOFTER = 3.0  # the error is made of softer modes than the last direction
+_SOFTER = 3.5  # the error is made of softer modes than the last direction
 
 
-def result_of(driver: Driver, has_checkpoint: bool = False) -> Result:
+def result_of(driver: Driver) -> Result:
     """Of the seconds, only those of the set-up are filled in. Collective."""
     setup, judge, measured = driver.setup, driver.judge, driver.finish()
     status, M, diagnostics = driver.status, setup.M, driver.diagnostics(measured)
@@ -35,7 +35,6 @@ def result_of(driver: Driver, has_checkpoint: bool = False) -> Result:
         error_estimate=_error_estimate(driver, measured, diagnostics) if driver.method.is_cg else None,
         has_entries=setup.backend.nonzeros is not None,
         has_diagonal=setup.backend.map.diagonal is not None,
-        has_checkpoint=has_checkpoint,
         notes=driver.notes,
     )
     if judge.penalties and measured.removable > judge.hidden_target:

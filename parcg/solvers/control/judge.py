@@ -22,7 +22,7 @@ class Measurement:
     x: np.ndarray
     norm: float  # ‖b - A x‖
     residual: np.ndarray  # the part of b - A x that a correction can remove
-    removable: float  # its norm
+    removable: float  # its norm, without the rounding in penalties' rows
     length: float = 0.0  # ‖x‖
     scaled: float = 0.0  # ‖D⁻¹r‖ for the diagonal D, or 0 where that is unknown
     rounding: float = 0.0  # ε‖D x‖, likewise
@@ -42,10 +42,11 @@ class Judge:
         self.target = self.hidden_target = max(stopping.rtol * self.b_norm, stopping.atol)
         self.tolerance = self.target / self.b_norm if self.b_norm else 0.0
         self.penalties, self.hidden_norm = None, self.b_norm
-        may_hide = penalties is not None and stopping.atol < self.target < math.inf
-        if may_hide and penalties and (hidden := penalties.hidden_norm(b, self.b_norm, stopping.rtol)):
-            self.penalties, self.hidden_norm = penalties, hidden
-            self.hidden_target = max(stopping.rtol * hidden, stopping.atol, sys.float_info.min)
+        if penalties is None or not stopping.atol < self.target < math.inf:
+            return
+        if hidden := penalties.hidden_rows(b, self.b_norm, stopping.rtol):
+            self.penalties, self.hidden_norm = penalties, max(hidden[0], sys.float_info.min)
+            self.hidden_target = max(hidden[1] * hidden[0], stopping.atol, sys.float_info.min)
 
     def measure(self, x: np.ndarray | None) -> Measurement:
         """None stands for zeros. Any other x loses its part in the null space."""
@@ -59,11 +60,12 @@ class Judge:
             if min(measured.norm, abs(measured.norm - self.target)) < _CLOSE_TO_ROUNDING * measured.rounding:
                 measured = self._measure(x, exact=True)
         if (self.penalties or self._nullspace) and math.isfinite(measured.norm):
+            left = measured.residual
             if self.penalties is not None:
-                self.penalties.drop_rounding(measured.residual, measured.x)
+                left = self.penalties.beyond_rounding(left, measured.x, self.hidden_norm)
             if self._nullspace is not None:
                 self._nullspace.remove_from(measured.residual)
-            measured.removable = norm(self._team, measured.residual)
+            measured.removable = norm(self._team, left)
         return measured
 
     def defect(self, measured: Measurement) -> float:

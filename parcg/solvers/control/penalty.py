@@ -14,11 +14,12 @@ from parcg.linalg.linear_map import LinearMap
 from parcg.solvers.probes import product
 
 _STEPS, _GAIN = 4, 8.0  # a step gains this much on average, where on other systems it gains a factor of 2 or 3
-# The other rows may lose this many digits of the tolerance, so long as they keep three.
-_LEAST_HIDING, _MOST_HIDING, _KEPT = 10.0, 1e4, 1e-3
+# Penalties that hide the other rows by the first factor get the tolerance on those too. Milder ones are stiff springs
+# like any other, and the rows that they hide by the second need only keep three digits.
+_STRONG, _MILD, _KEPT = 1e4, 10.0, 1e-3
 _ORDERS, _LOWEST_ORDER = 2100, 1074  # the binary exponents of floats
 _MARGIN = 8  # a row's diagonal exceeds its couplings by about this, and these make the b of the eliminated system
-_LAST_BITS = 4 * sys.float_info.epsilon
+_LAST_BITS = 16 * sys.float_info.epsilon
 
 
 class Penalties:
@@ -33,17 +34,19 @@ class Penalties:
         if A.diagonal is None:
             return None
         team, d = A.ownership.team, A.diagonal
-        lesser = d[d < team.max(float(d.max(initial=0.0))) / _LEAST_HIDING]
+        lesser = d[d < team.max(float(d.max(initial=0.0))) / _MILD]
         if not team.any(len(lesser)):
             return None
         counts = team.sum(np.bincount(np.frexp(lesser)[1] + _LOWEST_ORDER, minlength=_ORDERS)).cumsum()
         return cls(A, d, math.ldexp(1.0, int(np.searchsorted(counts, 0.1 * counts[-1])) - _LOWEST_ORDER))
 
-    def hidden_norm(self, b: np.ndarray, b_norm: float, rtol: float) -> float:
-        """What ‖b‖ would be without the penalties, or 0 if there are none that matter at this tolerance."""
-        visible = b_norm / min(max(_KEPT / rtol, _LEAST_HIDING), _MOST_HIDING)
+    def hidden_rows(self, b: np.ndarray, b_norm: float, rtol: float) -> tuple[float, float] | None:
+        """What ‖b‖ would be without the penalties, and the tolerance for it; None unless they matter."""
         without = norm(self._team, b * np.minimum(self._ordinary / self._diagonal, 1.0))
-        return without / _MARGIN if without < visible and self.settle(b, visible) is not None else 0.0
+        for hiding, tolerance in ((_STRONG, rtol), (max(_MILD, _KEPT / rtol), max(rtol, _KEPT))):
+            if hiding * without < b_norm and self.settle(b, b_norm / hiding) is not None:
+                return without / _MARGIN, tolerance
+        return None
 
     def settle(self, residual: np.ndarray, enough: float) -> np.ndarray | None:
         """The change of x with which those few steps bring the residual down to `enough`, if they do."""
@@ -60,6 +63,11 @@ class Penalties:
                 return unit * x
         return None
 
-    def drop_rounding(self, residual: np.ndarray, x: np.ndarray) -> None:
-        """Zero what the last bits of x explain. In a penalty's row that may exceed all the rest."""
-        residual[np.abs(residual) <= _LAST_BITS * np.abs(x * self._diagonal)] = 0.0
+    def beyond_rounding(self, residual: np.ndarray, x: np.ndarray, loads: float) -> np.ndarray:
+        """A copy without what the last bits of x explain. Where those would drown the `loads`, it goes from `residual`
+        too. Elsewhere a restart needs it, because the roundings of tied rows cancel.
+        """
+        rounding = _LAST_BITS * np.abs(x * self._diagonal)
+        is_rounding = np.abs(residual) <= rounding
+        residual[is_rounding & (rounding > loads)] = 0.0
+        return np.where(is_rounding, 0.0, residual)

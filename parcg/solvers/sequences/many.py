@@ -45,7 +45,7 @@ class ManySolves:
         self._batch: Method | None = None
 
     def __iter__(self) -> Iterator[tuple[int, Result]]:
-        drivers, has_checkpoint = self._drivers, self._loop.handshake.supervisor is not None
+        drivers = self._drivers
         self._setup.follow_matrix()
         for saved in self._saved.values():
             self._setup.repeat_switches(saved.scalars)
@@ -54,7 +54,7 @@ class ManySolves:
                 self._admit()
                 while all(driver.status is None for driver in drivers.values()):
                     self._iterate(list(drivers.values()))
-                ended = [(k, result_of(driver, has_checkpoint)) for k, driver in drivers.items() if driver.status]
+                ended = [(k, result_of(driver)) for k, driver in drivers.items() if driver.status]
             for k, result in ended:
                 driver = drivers.pop(k)
                 driver.method.clear(driver.column)
