@@ -58,7 +58,7 @@ class Permutation(Numbering):
         self._plan = Halo(working, new_indices[self._leaving_order])
 
     def to_working(self, values: np.ndarray) -> np.ndarray:
-        moved = np.empty((self.working.local_size, *values.shape[1:]), values.dtype)
+        moved = np.zeros((self.working.local_size, *values.shape[1:]), values.dtype)
         moved[self._plan.shared] = self._plan.send_back(values[self._leaving_order])
         return moved
 

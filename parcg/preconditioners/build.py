@@ -60,7 +60,7 @@ def build_preconditioner(choice: Options | Operator, backend: Backend, nullspace
     if not isinstance(A, DistributedMatrix):
         raise InputError(f"{name} needs the matrix's entries: build a parcg.Matrix, or use 'chebyshev' or 'jacobi'.")
     if isinstance(choice, AmgOptions):
-        from parcg.preconditioners.amg.cycle import Amg
+        from parcg.preconditioners.amg.adaptive import Amg
 
         with np.errstate(all="ignore"):  # overflow ends in a status of the solve
             return Amg(A, numbering, hints_in_real_form(choice, backend) if backend.is_complex else choice, nullspace)
@@ -90,6 +90,8 @@ def hints_in_real_form(options: AmgOptions, backend: Backend) -> AmgOptions:
     if options.near_nullspace is not None and options.coordinates is None:
         vectors = local_columns(options.near_nullspace, backend.ownership, "amg's near_nullspace", may_be_complex=True)
         size = options.block_size or 1
+    elif options.coordinates is None:
+        return msgspec.structs.replace(options, block_size=2 * (options.block_size or 1))
     else:
         vectors, size = near_null_vectors(options, Numbering(backend.ownership), None)
     return msgspec.structs.replace(options, block_size=2 * size, near_nullspace=real_span(vectors), coordinates=None)

@@ -17,6 +17,8 @@ from parcg.parallel.team import Team
 from parcg.preconditioners.amg.candidates import near_null_vectors
 from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.hierarchy import coarsen
+from parcg.preconditioners.amg.node_matrix import NodeMatrix
+from parcg.preconditioners.amg.nodes import Nodes
 from parcg.preconditioners.amg.prolongation import SmoothedAggregation
 from parcg.preconditioners.options import AmgOptions
 from support import distribute, everywhere, laplacian, part, uneven_range, with_random_values
@@ -69,10 +71,10 @@ def whole_matrix(rows, global_columns, column_count, comm):
 def levels(whole, comm, threshold, **options):
     """Every level's whole matrix, and the whole prolongations between them."""
     A = distribute(whole, comm)
-    candidates, size = near_null_vectors(AmgOptions(**options), backend_of(A).numbering, None)
+    candidates, size = near_null_vectors(AmgOptions(**options), numbering := backend_of(A).numbering, None)
     matrices, prolongations = [], []
-    finest = Finest(backend_of(A).map, backend_of(A).numbering, size)
-    built = coarsen(finest.parts(), finest.by_nodes(candidates), SmoothedAggregation(threshold), thrifty=False)
+    finest = Finest(backend_of(A).map, numbering, Nodes.consecutive(numbering, size) if size > 1 else None)
+    built = coarsen(NodeMatrix(finest.parts()), finest.by_nodes(candidates), SmoothedAggregation(threshold), False)
     for level, _, P, coarse in built:
         columns = np.concatenate([np.array(level.nodes.owned, int), level.halo.ghosts])
         matrices.append(whole_matrix(level.full, columns, level.nodes.global_size, comm))

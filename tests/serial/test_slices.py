@@ -27,7 +27,7 @@ def lower_rows(name):
 @pytest.mark.parametrize("name", MATRICES)
 def test_rows_multiply_and_come_back_unchanged(name):
     lower, rows = lower_rows(name)
-    stored = sliced(rows, lay_out(rows, skip_empty=True), np.float64)
+    stored = sliced(rows, lay_out(rows), np.float64)
     x, y = np.random.default_rng(1).normal(size=(2, rows.size))
     expected = y + lower @ x
     add_product(*stored, (0,), x, y)

@@ -13,6 +13,7 @@ from parcg.preconditioners.amg.node_matrix import NodeMatrix, local_places
 from parcg.preconditioners.amg.strength import Strength
 
 _FREE, _LEFT_OUT = -2, -1
+_TURNS = 3
 _PARTNERS, _JOIN, _JOIN_OR_FOUND = range(3)
 _STEPS = (_PARTNERS,) * 2 + (_JOIN, _JOIN, _JOIN_OR_FOUND) * 4 + (_JOIN,)
 
@@ -25,10 +26,20 @@ def aggregate(A: NodeMatrix, strength: Strength, mutual: float) -> tuple[np.ndar
     owned, ghosts = roots[: A.size], roots[A.size :]
     hubs = A.hubs[owned[A.hubs] == _FREE]
     owned[hubs] = first + hubs
-    _seed(*graph, strength.largest, mutual, first, owned)
-
-    # What is left lies between the seeds, hangs on stiffer nodes, or has its neighbours on other ranks.
+    _seed(*graph, strength.largest, mutual, first, roots, np.arange(A.size), False)
     free = np.flatnonzero(owned == _FREE)
+
+    # Nodes with partners on other ranks claim those too. The ranks take turns, so that few claim the same.
+    for turn in range(_TURNS if A.team.size > 1 else 0):
+        ghosts[:] = A.halo.fetch(owned)
+        if A.team.rank % _TURNS == turn:
+            _seed(*graph, strength.largest, mutual, first, roots, free, True)
+        claims = A.halo.send_back(ghosts)
+        granted = (claims >= 0) & (owned[A.halo.shared] == _FREE)
+        owned[A.halo.shared[granted]] = claims[granted]
+
+    # What is left lies between the seeds, or hangs on stiffer nodes.
+    free = free[owned[free] == _FREE]
     for step in _STEPS:
         if not A.team.any(len(free)):
             break
@@ -54,28 +65,23 @@ def _numbered(roots: np.ndarray, nodes: Ownership) -> tuple[np.ndarray, Ownershi
 @kernel
 def _seed(
     pointers: np.ndarray, columns: np.ndarray, shares: np.ndarray, largest: np.ndarray, mutual: float, first: int,
-    roots: np.ndarray,
+    roots: np.ndarray, nodes: np.ndarray, may_cross: bool,
 ) -> None:  # fmt: skip
     """A node forms an aggregate with its partners, for which a coupling is strong both ways, if they are all free."""
-    size = len(roots)
-    for node in range(size):
+    for node in nodes:
         if roots[node] != _FREE:
             continue
-        here, elsewhere, reach = 0, 0, largest[node] / mutual
+        may_found, reach = False, largest[node] / mutual
         for entry in range(np.uint64(pointers[node]), np.uint64(pointers[node + 1])):
             other = columns[entry]
             if shares[entry] * reach > largest[other] > 0:
-                if other >= size:
-                    elsewhere += 1
-                elif roots[other] == _FREE:
-                    here += 1
-                else:
-                    here = 0
+                may_found = roots[other] == _FREE and (may_cross or other < len(pointers) - 1)
+                if not may_found:
                     break
-        if here and here >= elsewhere:
+        if may_found:
             roots[node] = first + node
             for entry in range(np.uint64(pointers[node]), np.uint64(pointers[node + 1])):
-                if shares[entry] * reach > largest[columns[entry]] > 0 and columns[entry] < size:
+                if shares[entry] * reach > largest[columns[entry]] > 0:
                     roots[columns[entry]] = first + node
 
 
@@ -86,7 +92,7 @@ def _choose(
 ) -> None:  # fmt: skip
     """A free node joins the aggregate that pulls it most. With none in reach, the first among its like founds one.
 
-    In the first steps only partners count for that, which does across the ranks what `_seed` did within them.
+    In the first steps only partners count for that.
     """
     size = len(pointers) - 1
     for k in range(len(free)):

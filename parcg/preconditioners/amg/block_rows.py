@@ -3,14 +3,14 @@
 Kernels take a block's height and width as tuples of that length, so that Numba unrolls the loops over them.
 """
 
+from collections.abc import Sized
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from parcg.compiled import kernel
-from parcg.compiled.simd import load, prefetch, spread, store, zeros
-from parcg.compiled.tiles import add_scaled_columns, load_tile, row_sums, zero_sums
+from parcg.compiled.simd import load, spread, store, zeros
 
 Pattern = tuple[np.ndarray, np.ndarray]  # pointers and columns
 
@@ -34,11 +34,11 @@ class BlockRows(NamedTuple):
         """The row of each block."""
         return np.repeat(np.arange(self.size, dtype=np.uint32), np.diff(self.pointers))
 
-    def times(self, x: np.ndarray) -> np.ndarray:
-        """With a flat vector, for rows that `empty_rows` made room for."""
-        image = np.empty(self.size * self.values.shape[1])
-        _multiply_vector(*self, *self.widths, x, image)
-        return image
+    def of_rows(self, rows: np.ndarray) -> "BlockRows":
+        lengths = self.pointers[rows + 1] - self.pointers[rows]
+        pointers = np.append(0, np.cumsum(lengths))
+        positions = np.repeat(self.pointers[rows] - pointers[:-1], lengths) + np.arange(pointers[-1])
+        return BlockRows(pointers, self.columns[positions], self.values[positions])
 
     def to_scipy(self, column_count: int) -> sparse.csr_array | sparse.bsr_array:
         """Shares the values."""
@@ -50,9 +50,14 @@ class BlockRows(NamedTuple):
         return sparse.bsr_array((self.values, *pattern), shape=(shape[0] * height, shape[1] * width))
 
 
+def any_width(size: int) -> Sized:
+    """A width for kernels that gain little from unrolling: one version serves all blocks, and another scalars."""
+    return (0,) if size == 1 else np.empty(size)
+
+
 def empty_rows(size: int, capacity: int, height: int, width: int) -> BlockRows:
     """Room for a kernel to fill. Only the pages that it writes take memory, and NumPy asks for large ones."""
-    values = np.empty((capacity + 3, height, width))[:capacity]  # `load_tile` reads past the end
+    values = np.empty((capacity, height, width))
     return BlockRows(np.zeros(size + 1, np.int64), np.empty(capacity, np.uint32), values)
 
 
@@ -78,13 +83,15 @@ def distinct(i: np.ndarray, j: np.ndarray, shape: tuple[int, int]) -> tuple[np.n
         np.empty(len(i), np.uint32),
         np.empty(len(i), np.int64),
     )
-    _number(*group(i, shape[0]), j.astype(np.uint32), np.full(shape[1], -1, np.int64), pointers, columns, places)
+    _number(
+        *group(i, shape[0]), j.astype(np.uint32, copy=False), np.full(shape[1], -1, np.int64), pointers, columns, places
+    )
     return pointers, columns[: pointers[-1]], places
 
 
 def add_blocks(blocks: np.ndarray, places: np.ndarray, flipped: np.ndarray, sums: np.ndarray) -> None:
     """Adds each square block, or its transpose, to sums[place]."""
-    _add_blocks(blocks, places, flipped, (0,) * blocks.shape[1], sums)
+    _add_blocks(blocks, places, flipped, any_width(blocks.shape[1]), sums)
 
 
 def group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -123,22 +130,6 @@ def product_again(
     result, sums = with_pattern(pattern, *shape), np.zeros((column_count, *shape))
     _multiply(*left, ends, *right, left.widths[0], *right.widths, sums, None, *result, 0)
     return result
-
-
-@kernel
-def _multiply_vector(
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, height: tuple, width: tuple, x: np.ndarray,
-    image: np.ndarray,
-) -> None:  # fmt: skip
-    area = len(height) * len(width)
-    for row in range(len(pointers) - 1):
-        terms = zero_sums(height, width, (0,))
-        for block in range(pointers[row], pointers[row + 1]):
-            for line in range(0, area, 8):
-                prefetch(values, block * area + line + 384)
-            other = load(x, np.int64(columns[np.uint64(block)]) * len(width), width)
-            terms = add_scaled_columns(terms, load_tile(values, block * area, height, width), other)
-        store(image, row * len(height), row_sums(terms, (0,)))
 
 
 @kernel
@@ -181,15 +172,15 @@ def _number(
     for row in range(len(pointers) - 1):
         for position in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
             entry = np.uint64(order[position])
-            column = new_columns[np.uint64(count)] = columns[entry]
-            is_new = slots[column] < new_pointers[row]
-            places[entry] = slots[column] = count if is_new else slots[column]
-            count += is_new
+            column = columns[entry]
+            if slots[column] < new_pointers[row]:
+                new_columns[np.uint64(count)], slots[column], count = column, count, count + 1
+            places[entry] = slots[column]
         new_pointers[row + 1] = count
 
 
 @kernel
-def _add_blocks(blocks: np.ndarray, places: np.ndarray, flipped: np.ndarray, width: tuple, sums: np.ndarray) -> None:
+def _add_blocks(blocks: np.ndarray, places: np.ndarray, flipped: np.ndarray, width: Sized, sums: np.ndarray) -> None:
     for k in range(len(places)):
         for r in range(len(width)):
             for c in range(len(width)):
@@ -203,7 +194,7 @@ def _multiply(
     height: tuple, depth: tuple, width: tuple, sums: np.ndarray, seen_by: np.ndarray | None,
     new_pointers: np.ndarray, new_columns: np.ndarray, new_values: np.ndarray, start: int,
 ) -> int:  # fmt: skip
-    """Gustavson's product with no branch on the pattern. Returns the first row that might not have fitted.
+    """Gustavson's product. Returns the first row that might not have fitted.
 
     Without `seen_by`, the new pattern is given.
     """
@@ -219,10 +210,8 @@ def _multiply(
             other, last = right_pointers[middle], right_pointers[middle + 1]
             while other < last:
                 column = right_columns[np.uint64(other)]
-                if seen_by is not None:
-                    new_columns[np.uint64(count)] = column
-                    count += seen_by[column] != row
-                    seen_by[column] = row
+                if seen_by is not None and seen_by[column] != row:
+                    new_columns[np.uint64(count)], seen_by[column], count = column, row, count + 1
                 for r in range(h):
                     at = (np.int64(column) * h + r) * w
                     total = load(sums, at, width)

@@ -19,9 +19,9 @@ _DEPENDENT = 1e-7
 
 
 def near_null_vectors(
-    options: AmgOptions, numbering: Numbering, nullspace: np.ndarray | None
+    options: AmgOptions, numbering: Numbering, nullspace: np.ndarray | None, constants: np.ndarray | None = None
 ) -> tuple[np.ndarray, int]:
-    """The vectors as columns, in working order, and the block size. Collective."""
+    """The vectors as columns, in working order, and the block size. `constants` are of found nodes. Collective."""
     user, team = numbering.user, numbering.user.team
     size, coordinates = options.block_size or 1, None
     if options.coordinates is not None:
@@ -32,7 +32,7 @@ def near_null_vectors(
     if user.global_size % size:
         raise InputError(
             f"amg's block_size is {size}, but the matrix has {user.global_size} rows, which is no multiple of it. "
-            "If fixed unknowns were removed, give block_size 1 and the rigid-body modes as near_nullspace."
+            "If fixed unknowns were removed, leave out block_size and coordinates: amg then finds the nodes."
         )
 
     rows = np.arange(user.owned.start, user.owned.stop)
@@ -52,10 +52,11 @@ def near_null_vectors(
     else:
         vectors = np.tile(np.eye(size), (len(rows) // size + 2, 1))[user.owned.start % size :][: len(rows)]
 
-    vectors = numbering.to_working(vectors)
+    is_constant = options.near_nullspace is None and coordinates is None
+    vectors = constants if is_constant and constants is not None else numbering.to_working(vectors)
     if nullspace is None:
         return vectors, size
-    if size == 1 and options.near_nullspace is None and not team.any(np.any(np.count_nonzero(nullspace, axis=1) > 1)):
+    if is_constant and vectors.shape[1] == 1 and not team.any(np.any(np.count_nonzero(nullspace, axis=1) > 1)):
         # Null vectors of separate parts need only one column between them, and no constant beside it.
         merged = (nullspace / team.max(np.abs(nullspace).max(axis=0, initial=0.0))).sum(axis=1, keepdims=True)
         return np.where(merged == 0, 1.0, merged), size

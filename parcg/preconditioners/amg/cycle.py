@@ -13,32 +13,17 @@ import numpy as np
 
 from parcg.compiled.calls import Call
 from parcg.linalg.arrays import bind_zeroing, work_vectors
-from parcg.linalg.distributed import DistributedMatrix
-from parcg.linalg.numbering import Numbering
 from parcg.linalg.storage.triangle import columns_of
-from parcg.preconditioners.amg.candidates import near_null_vectors
+from parcg.parallel.ownership import Ownership
 from parcg.preconditioners.amg.coarsest import DirectSolve
 from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.galerkin import Galerkin
-from parcg.preconditioners.amg.hierarchy import DeadEnd, Levels, coarsen
+from parcg.preconditioners.amg.hierarchy import DeadEnd, coarsen
 from parcg.preconditioners.amg.node_matrix import NodeMatrix, Parts
-from parcg.preconditioners.amg.prolongation import SmoothedAggregation
+from parcg.preconditioners.amg.prolongation import Prolongation, SmoothedAggregation
 from parcg.preconditioners.amg.smoother import Smoother
 from parcg.preconditioners.amg.transfer import Transfer
 from parcg.preconditioners.base import Preconditioner
-from parcg.preconditioners.options import AmgOptions
-
-
-class _Level(NamedTuple):
-    rows: int  # on this rank
-    solver: Smoother | DirectSolve
-    transfer: Transfer | None  # None on the last level
-
-
-class _Vectors(NamedTuple):
-    residual: np.ndarray
-    coarse_b: np.ndarray
-    coarse_x: np.ndarray
 
 
 class LevelSize(NamedTuple):
@@ -48,40 +33,52 @@ class LevelSize(NamedTuple):
     ranks: int
 
 
-class Amg(Preconditioner):
+class _Level(NamedTuple):
+    rows: int  # on this rank
+    solver: Smoother | DirectSolve
+    transfer: Transfer | None  # None on the last level
+    size: LevelSize
+
+
+class _Vectors(NamedTuple):
+    residual: np.ndarray
+    coarse_b: np.ndarray
+    coarse_x: np.ndarray
+
+
+class Cycle(Preconditioner):
     name = "amg"
     takes_columns = True
 
-    def __init__(
-        self, A: DistributedMatrix, numbering: Numbering, options: AmgOptions, nullspace: np.ndarray | None
-    ) -> None:
-        self.ownership = A.ownership
-        candidates, block_size = near_null_vectors(options, numbering, nullspace)
-        self._finest, self._nullity = Finest(A, numbering, block_size), 0 if nullspace is None else nullspace.shape[1]
-        is_known = candidates.shape[1] > 1 or options.near_nullspace is not None or nullspace is not None
-        known = self._finest.by_nodes(candidates) if is_known else None
+    _finest: Finest
+    _threshold: float | None
+    _nullity: int
+
+    def build(self, matrix: NodeMatrix, candidates: np.ndarray | None) -> None:
+        """From the first level's matrix and near-null vectors in working order. Without those, one is guessed."""
+        candidates = None if candidates is None else self._finest.by_nodes(candidates)
+        for is_second_try in (False, True):
+            with contextlib.suppress(DeadEnd):
+                levels = coarsen(matrix, candidates, SmoothedAggregation(self._threshold), is_second_try)
+                return self.use([self._stored(*level) for level in levels])
+
+    def use(self, levels: list[_Level]) -> None:
+        self.levels, self.sizes, self.version = levels, [level.size for level in levels], self.version + 1
         self._products: list[Galerkin] = []  # kept from the first refresh on
         self._vectors: dict[int, list[_Vectors]] = {}  # by the number of columns
-        for thrifty in (False, True):
-            with contextlib.suppress(DeadEnd):
-                self._store(coarsen(self._finest.parts(), known, SmoothedAggregation(options.threshold), thrifty))
-                break
 
-    def _store(self, levels: Levels) -> None:
-        self._levels: list[_Level] = []
-        self.sizes: list[LevelSize] = []
-        for matrix, smoother, P, coarse in levels:
-            ranks = int(np.count_nonzero(np.diff(matrix.nodes.starts)))
-            self.sizes.append(LevelSize(matrix.global_rows, matrix.nonzeros, matrix.block_size, ranks))
-            transfer = Transfer(P, coarse, smoother.dtype) if P and coarse and smoother else None
-            solver = smoother or DirectSolve(matrix, self._nullity)
-            self._levels.append(_Level(matrix.size * matrix.block_size, solver, transfer))
+    def _stored(
+        self, A: NodeMatrix, smoother: Smoother | None, P: Prolongation | None, coarse: Ownership | None
+    ) -> _Level:
+        size = LevelSize(A.global_rows, A.nonzeros, A.block_size, int(np.count_nonzero(np.diff(A.nodes.starts))))
+        transfer = Transfer(P, coarse, smoother.dtype) if P and coarse and smoother else None
+        return _Level(A.size * A.block_size, smoother or DirectSolve(A, self._nullity), transfer, size)
 
     def refresh(self) -> None:
         """Every P stays as it is; the coarse matrices and the smoothers follow the new values."""
         with np.errstate(all="ignore"):  # overflow ends in a status of the solve
             parts: Parts | None = self._finest.parts()
-            for depth, (_, solver, transfer) in enumerate(self._levels):
+            for depth, (_, solver, transfer, _) in enumerate(self.levels):
                 assert parts is not None
                 matrix = NodeMatrix(parts, whole=isinstance(solver, DirectSolve))
                 solver.read(matrix)
@@ -102,14 +99,14 @@ class Amg(Preconditioner):
             f"{level:5} {rows:14,} {nonzeros:16,} {nonzeros / rows:7.1f} {block_size:5} {ranks:6}"
             for level, (rows, nonzeros, block_size, ranks) in enumerate(self.sizes)
         ]
-        last = "solved directly" if isinstance(self._levels[-1].solver, DirectSolve) else "only relaxed"
+        last = "solved directly" if isinstance(self.levels[-1].solver, DirectSolve) else "only relaxed"
         return "\n".join([*lines, f"operator complexity {self.operator_complexity:.2f}; the last level is {last}"])
 
     def calls(self, x: np.ndarray, out: np.ndarray, tests: list[Call]) -> list[Call]:
         return self._finest.around(partial(self._cycle, 0, columns_of(x), tests), x, out)
 
     def _cycle(self, depth: int, k: tuple, tests: list[Call], b: np.ndarray, x: np.ndarray) -> list[Call]:
-        (_, solver, transfer), (residual, coarse_b, coarse_x) = self._levels[depth], self._vectors_for(len(k))[depth]
+        (_, solver, transfer, _), (residual, coarse_b, coarse_x) = self.levels[depth], self._vectors_for(len(k))[depth]
         b, x = b.reshape(-1), x.reshape(-1)
         if isinstance(solver, DirectSolve):
             return solver.calls(k, b, x)
@@ -126,6 +123,6 @@ class Amg(Preconditioner):
         if width not in self._vectors:
             self._vectors[width] = [
                 _Vectors(*work_vectors(rows * width, 1), *work_vectors(P.rows_with_ghosts * width if P else 0, 2))
-                for rows, _, P in self._levels
+                for rows, _, P, _ in self.levels
             ]
         return self._vectors[width]

@@ -42,7 +42,7 @@ class Galerkin:
             return None
         self._patterns = HP[:2], C[:2]
         del HP
-        self._assembly = _Assembly(C, self._names, self._coarse)
+        self._assembly = Assembly(C, self._names, self._coarse)
         return self._assembly.parts(C.values)._replace(terms=self._terms(A))
 
     def product_again(self, A: NodeMatrix) -> Parts:
@@ -68,11 +68,8 @@ def _with_ghost_rows(A: NodeMatrix, P: Prolongation) -> tuple[BlockRows, np.ndar
     outgoing = {}
     for rank, part in A.halo.targets.items():
         if rank > A.team.rank:
-            nodes = A.halo.shared[part].astype(np.int64)
-            starts = P.rows.pointers[nodes]
-            lengths = P.rows.pointers[nodes + 1] - starts
-            positions = np.repeat(starts + lengths - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
-            outgoing[rank] = [lengths, P.coarse_nodes[P.rows.columns[positions]], P.rows.values[positions]]
+            rows = P.rows.of_rows(A.halo.shared[part])
+            outgoing[rank] = [np.diff(rows.pointers), P.coarse_nodes[rows.columns], rows.values]
     received = list(exchange(A.team, outgoing).values())
     if not received:
         return P.rows, P.coarse_nodes
@@ -85,7 +82,7 @@ def _with_ghost_rows(A: NodeMatrix, P: Prolongation) -> tuple[BlockRows, np.ndar
     return BlockRows(*(np.concatenate(pair) for pair in zip(P.rows, ghost_rows, strict=True))), names
 
 
-class _Assembly:
+class Assembly:
     """Sums every rank's C + Cᵀ: each block is folded below the diagonal and sent to the owner of its row.
 
     Sums that join two ranks are then copied to the other one, so that both have the same bits.
@@ -93,26 +90,24 @@ class _Assembly:
 
     def __init__(self, C: BlockRows, names: np.ndarray, coarse: Ownership) -> None:
         first, size, self._team = coarse.owned.start, coarse.local_size, coarse.team
-        if coarse.global_size < 2**29:
-            names = names.astype(np.int32)
-        i, j = np.repeat(names[: C.size], np.diff(C.pointers)), names[C.columns]
-        self._flipped, i, j = j > i, np.maximum(i, j), np.minimum(i, j)
-        self._away = np.flatnonzero((i < first) | (i >= first + size))
-        self._owners = coarse.owner_of(i[self._away])
-        *arrived, self._arrived_flipped = route(
-            self._team, self._owners, *(a[self._away] for a in (i, j, self._flipped))
-        )
-        i, j = (np.concatenate(pair) - first for pair in zip((i, j), arrived, strict=True))
-
         # The sums are the rows of one pattern: the owned triangle, the diagonal, the lower ranks' columns, and a spare.
+        local = np.where((names >= first) & (names < first + size), names - first, 3 * size).astype(np.uint32)
+        i, j = np.repeat(local[: C.size], np.diff(C.pointers)), local.take(C.columns)
+        self._flipped, i, j = j > i, np.maximum(i, j), np.minimum(i, j)
+
+        # A block that names another rank's node goes to the spare, and comes again by way of its row's owner.
+        self._away = np.flatnonzero(i == 3 * size)
+        ends = names[np.searchsorted(C.pointers, self._away, "right") - 1], names[C.columns[self._away]]
+        self._owners = coarse.owner_of(np.maximum(*ends))
+        *arrived, self._arrived_flipped = route(
+            self._team, self._owners, np.maximum(*ends), np.minimum(*ends), ends[1] > ends[0]
+        )
+        crossing, (new_i, new_j) = arrived[1] < first, (end - first for end in arrived)
+        below, new_j[crossing] = numbered(arrived[1][crossing])
+        new_i[crossing] += 2 * size
+        i, j = (np.concatenate(pair, dtype=np.uint32, casting="unsafe") for pair in ((i, new_i), (j, new_j)))
         j[self._away] = 0
-        crossing = np.flatnonzero(j < 0)
-        below, j[crossing] = numbered(j[crossing].astype(np.int64) + first)
-        on_diagonal = i == j
-        on_diagonal[crossing] = False
-        i[on_diagonal] += size
-        i[crossing] += 2 * size
-        i[self._away] = 3 * size
+        i[np.flatnonzero((i == j) & (i < size))] += size
         pointers, columns, self._places = distinct(i, j, (3 * size + 1, max(size, len(below), 1)))
         self._lower, self._count = (pointers[: size + 1].copy(), columns[: pointers[size]].copy()), len(columns)
         self._diagonal = slice(pointers[size], pointers[2 * size])

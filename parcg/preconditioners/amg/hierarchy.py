@@ -1,15 +1,20 @@
 """Builds the levels, each from the one before."""
 
+import functools
+from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import count, islice
+from itertools import count, islice, product
 
 import numpy as np
 
+from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
+from parcg.parallel.team import Team
+from parcg.preconditioners.amg.block_rows import BlockRows, empty_rows
 from parcg.preconditioners.amg.galerkin import Galerkin
+from parcg.preconditioners.amg.guess import near_null_vector
 from parcg.preconditioners.amg.node_matrix import NodeMatrix, Parts
-from parcg.preconditioners.amg.prolongation import Prolongation, Proposal
-from parcg.preconditioners.amg.search import near_null_vector
+from parcg.preconditioners.amg.prolongation import Prolongation, Proposal, SmoothedAggregation
 from parcg.preconditioners.amg.smoother import Smoother
 
 DIRECT_ROWS = 250  # a level this small is solved directly
@@ -17,7 +22,7 @@ _ROWS_A_RANK = 1000  # with fewer, a rank's messages cost more than its work
 _MOST_LEVELS = 30
 _MOST_COMPLEXITY = 3.0
 _SHARE = 0.7  # of the nonzeros still allowed, for the next level
-_THRIFTY_SHARE = 0.35  # likewise, for the densest proposal, after a dead end
+_SECOND_TRY_SHARE = 0.35  # likewise, for the densest proposal, after a dead end
 
 # From a level's matrix and near-null vectors, ever sparser proposals for the next level. Collective.
 Coarsening = Callable[[NodeMatrix, np.ndarray], Iterator[Proposal]]
@@ -25,44 +30,66 @@ Levels = Iterator[tuple[NodeMatrix, Smoother | None, Prolongation | None, Owners
 
 
 class DeadEnd(Exception):
-    """No next level fits, because a dense one took too much. Raised on all ranks: begin again, and be thrifty."""
+    """No next level fits, because a dense one took too much. Raised on all ranks: begin again, with a lower limit."""
 
 
-def coarsen(parts: Parts, candidates: np.ndarray | None, coarsening: Coarsening, thrifty: bool) -> Levels:
+def coarsen(A: NodeMatrix, candidates: np.ndarray | None, coarsening: Coarsening, is_second_try: bool) -> Levels:
     """Each level's matrix, with the prolongation from the next level and the owners of its nodes. Collective.
 
     The first proposal that keeps the operator complexity in bounds is taken. With none, the level is the last.
     """
-    A = NodeMatrix(parts)
-    del parts
     allowed, stride, skipped = (_MOST_COMPLEXITY - 1) * A.nonzeros, 1, 0
-    was_lavish = False
+    has_dense_level = False
+    if A.team.size > 1 and not is_direct(A):
+        _compile_ahead(A.team.rank, A.block_size, 1 if candidates is None else candidates.shape[2])
     for depth in count(1):
         smoother = None if is_direct(A) else Smoother(A)
         if smoother is None or depth == _MOST_LEVELS:
             break
         if candidates is None:
             candidates = near_null_vector(A, smoother).reshape(-1, 1, 1)
-        most = 0.0  # stays so if nothing is proposed, which no thrift would mend
+        most = 0.0  # stays so if nothing is proposed, which no second try would mend
         for choice, (P, nodes, coarse_candidates) in islice(enumerate(coarsening(A, candidates)), skipped, None):  # noqa: B007
             rows = nodes.global_size * candidates.shape[2]
             while stride < A.team.size and rows * stride < _ROWS_A_RANK * A.team.size:
                 stride *= 2
             coarse = on_fewer_ranks(nodes, stride)
-            most = (_THRIFTY_SHARE if thrifty and not choice else _SHARE) * allowed
+            most = (_SECOND_TRY_SHARE if is_second_try and not choice else _SHARE) * allowed
             below = Galerkin(A, P, coarse).product(A, most)
             if below and below.nonzeros() <= most:
                 break
         else:
-            if most and was_lavish:
+            if most and has_dense_level:
                 raise DeadEnd
             break
         yield A, smoother, P, coarse
         above, A, candidates = A.nonzeros, NodeMatrix(below), nodes.move(coarse_candidates, coarse)
-        was_lavish |= not choice and A.nonzeros > _THRIFTY_SHARE * allowed
+        has_dense_level |= not choice and A.nonzeros > _SECOND_TRY_SHARE * allowed
         allowed -= A.nonzeros
         skipped = choice if 2 * A.nonzeros > above else 0  # where even that hardly shrinks, a denser one is hopeless
     yield A, smoother, None, None
+
+
+@functools.cache
+def _compile_ahead(rank: int, size: int, count: int) -> None:
+    """Runs the stages on two nodes, each rank in another order, so that the ranks share the compiling."""
+
+    def pair(size: int) -> NodeMatrix:
+        lower = BlockRows(np.array([0, 0, 1]), np.zeros(1, np.uint32), -np.eye(size)[None])
+        halo = Halo(Ownership.even(Team.alone(), 2), np.zeros(0, np.int64))
+        return NodeMatrix(Parts(lower, np.array([2 * np.eye(size)] * 2), empty_rows(2, 0, size, size), halo))
+
+    def aggregate(A: NodeMatrix) -> None:
+        next(SmoothedAggregation(None)(A, np.ones((2, A.block_size, count))))
+
+    def multiply(A: NodeMatrix) -> None:
+        P = BlockRows(np.arange(3), np.arange(2, dtype=np.uint32), np.ones((2, A.block_size, count)))
+        Galerkin(A, Prolongation(P, np.arange(2)), A.nodes).product(A)
+
+    stages = deque(product((aggregate, multiply, Smoother), {size, count}))
+    stages.rotate(rank // 2)
+    for stage, each in reversed(stages) if rank % 2 else stages:
+        stage(pair(each))
 
 
 def is_direct(A: NodeMatrix) -> bool:

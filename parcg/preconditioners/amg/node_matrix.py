@@ -1,15 +1,18 @@
 """A level's matrix during set-up: a block for each pair of coupled nodes."""
 
+from collections.abc import Sized
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from parcg.compiled import kernel
 from parcg.linalg.arrays import numbered
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
-from parcg.preconditioners.amg.block_rows import BlockRows, empty_rows, trimmed
+from parcg.preconditioners.amg.block_rows import BlockRows, any_width, empty_rows, trimmed
+from parcg.preconditioners.lanczos import extreme_eigenvalues
 
 NEGLIGIBLE = 1e-13  # an energy this small, relative to the terms it was summed from, is rounding
 _HUB = 8
@@ -47,7 +50,7 @@ class NodeMatrix:
         self.point_diagonal = own.copy()
         self.terms = self.point_diagonal if terms is None else terms
         self.roots = np.zeros_like(diagonal)
-        _invert_factors(diagonal, lower.widths[0], self.roots)
+        _invert_factors(diagonal, any_width(self.block_size), self.roots)
 
         count = (1 + whole) * (len(lower.columns) + self.size) + len(outside.columns)
         full, self.middles = empty_rows(self.size, count, *diagonal.shape[1:]), np.empty(self.size, np.int64)
@@ -61,6 +64,21 @@ class NodeMatrix:
         """The owned nodes with far more neighbours than is usual."""
         usual = self.nonzeros / (self.global_rows * self.block_size)
         return np.flatnonzero(np.diff(self.full.pointers) > _HUB * usual)
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        """An estimate for D⁻¹A. It affects only how good P is, so a few steps do. Collective."""
+        size, matrix = self.block_size, self.full.to_scipy(self.size + len(self.halo.ghosts))
+        roots, transposed_roots = (
+            sparse.bsr_array((blocks, np.arange(self.size), np.arange(self.size + 1)), shape=(self.size * size,) * 2)
+            for blocks in (self.roots, self.roots.swapaxes(1, 2).copy())
+        )
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            return roots @ (matrix @ self.with_ghosts((transposed_roots @ x).reshape(-1, size)).ravel())
+
+        unknowns = np.arange(self.nodes.owned.start * size, self.nodes.owned.stop * size)
+        return extreme_eigenvalues(apply, unknowns, self.team, steps=4)[1]
 
     @property
     def global_rows(self) -> int:
@@ -83,7 +101,7 @@ def local_places(numbers: np.ndarray, nodes: Ownership) -> tuple[np.ndarray, np.
 
 
 @kernel
-def _invert_factors(diagonal: np.ndarray, width: tuple, roots: np.ndarray) -> None:
+def _invert_factors(diagonal: np.ndarray, width: Sized, roots: np.ndarray) -> None:
     """Makes the unknowns of a node orthonormal, one after another. A pivot that vanishes is replaced."""
     for node in range(len(diagonal)):
         for r in range(len(width)):

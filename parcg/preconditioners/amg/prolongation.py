@@ -14,9 +14,7 @@ from parcg.preconditioners.amg.block_rows import BlockRows, empty_rows, trimmed
 from parcg.preconditioners.amg.node_matrix import NodeMatrix, local_places
 from parcg.preconditioners.amg.strength import strong_couplings
 from parcg.preconditioners.amg.tentative import fit_candidates
-from parcg.preconditioners.lanczos import extreme_eigenvalues
 
-_LANCZOS_STEPS = 6
 _DAMPING = 4 / 3
 _LONGEST_ROW = 32  # a row of P with more blocks is left unsmoothed, which keeps the work linear in the nonzeros
 
@@ -78,7 +76,7 @@ def _proposals(A: NodeMatrix, candidates: np.ndarray, threshold: float, mutual: 
 
     # For scalar problems Gershgorin's bound, row by row, is as good as an estimate, and free.
     by_row = candidates.shape[1:] == (1, 1)
-    radius, candidates = 1.0 if by_row else _spectral_radius(A), A.with_ghosts(candidates)
+    radius, candidates = 1.0 if by_row else A.spectral_radius, A.with_ghosts(candidates)
     sums, seen_by = np.zeros((len(fits) + 1, *candidates.shape[1:])), np.empty(len(fits), np.int32)
     for longest in (_LONGEST_ROW, 0):
         limits = np.full(A.size, longest, np.uint8)
@@ -89,18 +87,6 @@ def _proposals(A: NodeMatrix, candidates: np.ndarray, threshold: float, mutual: 
             seen_by, *P,
         )  # fmt: skip
         yield Proposal(Prolongation(trimmed(P), coarse_nodes), aggregates, coarse_candidates)
-
-
-def _spectral_radius(A: NodeMatrix) -> float:
-    """An estimate for D⁻¹A. It affects only how good P is, so a few steps do."""
-
-    def apply(x: np.ndarray) -> np.ndarray:
-        scaled = np.einsum("nji,nj->ni", A.roots, x.reshape(-1, A.block_size))
-        image = A.full.times(A.with_ghosts(scaled).ravel())
-        return np.einsum("nij,nj->ni", A.roots, image.reshape(-1, A.block_size)).ravel()
-
-    unknowns = np.arange(A.nodes.owned.start * A.block_size, A.nodes.owned.stop * A.block_size)
-    return extreme_eigenvalues(apply, unknowns, A.team, _LANCZOS_STEPS)[1]
 
 
 @kernel
@@ -120,9 +106,8 @@ def _smooth(
             target = membership[column] if strong or own < 0 else own
             if target < 0:
                 continue
-            new_columns[np.uint64(count)] = target
-            count += seen_by[target] != row
-            seen_by[target] = row
+            if seen_by[target] != row:
+                new_columns[np.uint64(count)], seen_by[target], count = target, row, count + 1
             pull += strong * abs(values[entry, 0, 0] * candidates[column, 0, 0])
             for r in range(h):
                 total = load(sums, (target * h + r) * w, width)

@@ -1,120 +1,122 @@
-"""Finds a scalar problem's near-null vector where it is not the constant, as in rescaled or hierarchical bases."""
+"""Searches for near-null vectors with the cycle that is to be improved, as in Brandt and others' bootstrap AMG (2011).
 
-from collections.abc import Callable
-from typing import Any
+Vectors are in working order. Everything is collective.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parcg.compiled import kernel
-from parcg.preconditioners.amg.node_matrix import NodeMatrix
-from parcg.preconditioners.amg.smoother import Smoother
+from parcg.compiled.calls import Program
+from parcg.compiled.simd import load, spread, store, zeros
+from parcg.linalg.arrays import mix_bits
+from parcg.linalg.linear_map import LinearMap
 
-_ROUGH = 0.05  # the share of rows with an implausible sum at which the constant is in doubt
-_SWEEPS, _MOST_BATCHES, _WORTH_GOING_ON = 6, 16, 0.7
-_CG_STEPS = 12
-_UNMOVED, _SURVIVING, _NOISE = 0.05, 0.25, 1e-2
-_LEAST_SIZES = (0.2, 0.05, 0.01, 0.0)  # of the scaled couplings that pass a sign on, the surest first
-_MOST_ROUNDS = 200
+_MOST_STEPS = 12
+_SETTLED = 0.85  # the factor by which the eigenvalues still fall in a step
+_INDEPENDENT = 1e-10
+_TRIAL_STEPS, _SOLVED = 10, 1e-7
 
 
-def near_null_vector(A: NodeMatrix, smoother: Smoother) -> np.ndarray:
-    """The constant if it is plausible. Else what relaxation makes of the better of two guesses. Collective."""
-    diagonal, ones = A.point_diagonal.ravel(), np.ones(A.size)
-    # Diffusion in a nodal basis, with any reaction or boundary, has row sums between zero and the diagonal.
-    sums = np.add.reduceat(A.full.values.ravel(), A.full.pointers[:-1]) / diagonal
-    if A.team.sum(np.count_nonzero(np.abs(sums - 0.5) > 0.5 + _NOISE)) <= _ROUGH * A.global_rows:
-        return ones
-    rows, scales = A.full.to_scipy(A.size + len(A.halo.ghosts)), 1 / np.sqrt(diagonal)
+class Trial(NamedTuple):
+    energy: float  # of the iterate: the higher, the smaller its error
+    lowest: float  # an upper bound for the eigenvalues of M A
 
-    def multiply(x: np.ndarray) -> np.ndarray:
-        return rows @ A.with_ghosts(x)
 
-    def energy(x: np.ndarray) -> float:
-        quotient = np.divide(*A.team.sum(np.array([x @ multiply(x), x * x @ diagonal])))
-        return A.team.broadcast(np.nan_to_num(quotient, nan=np.inf))
+def noise(numbers: np.ndarray, count: int) -> np.ndarray:
+    """Random columns that depend only on the rows' `numbers`."""
+    return mix_bits(numbers[:, None] * count + np.arange(1, count + 1)).view(np.int64) * 2.0**-63
 
-    guesses = [smoother.relaxed(x, _SWEEPS) for x in (_lowest_degree(A, multiply), _signs(A, scales) * scales)]
-    before, choice = min((energy(x), choice) for choice, x in enumerate(guesses))
-    best = guesses[choice]
-    for _ in range(_MOST_BATCHES):
-        best = smoother.relaxed(best, _SWEEPS)
-        if not (now := energy(best)) < _WORTH_GOING_ON * before:
+
+def trial(A: LinearMap, M: LinearMap, b: np.ndarray) -> Trial:
+    """A few steps of CG, and the Lanczos matrix that they make."""
+    team, residual, (scaled, direction, image) = A.ownership.team, b.copy(), np.zeros((3, len(b)))
+    precondition, multiply = Program(M.bind(residual, scaled)), Program(A.bind(direction, image))
+    factor, energy, before = np.zeros((_TRIAL_STEPS + 1,) * 2), 0.0, np.inf
+    for step in range(1, _TRIAL_STEPS + 1):
+        precondition()
+        gamma: Any = np.float64(team.sum(residual @ scaled))
+        direction *= (beta := gamma / before)
+        direction += scaled
+        multiply()
+        alpha, before = gamma / team.sum(direction @ image), gamma
+        residual -= alpha * image
+        factor[step, step - 1 : step + 1] = np.sqrt(beta) * factor[step - 1, step - 1], alpha**-0.5
+        energy += alpha * gamma
+        if team.broadcast(not alpha * gamma > _SOLVED * energy):
             break
-        before = now
-    if choice == 0:
-        best[np.abs(best) < _NOISE] = 0.0  # these unknowns then follow their neighbours, and form no aggregates
-    largest = A.team.max(np.abs(best).max(initial=0.0))
-    return best / largest if 0 < largest < np.inf else ones
+    lowest = np.linalg.svd(np.nan_to_num(factor[1 : step + 1, 1 : step + 1]), compute_uv=False)[-1] ** 2
+    return team.broadcast(Trial(energy, lowest))
 
 
-def _lowest_degree(A: NodeMatrix, multiply: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The constant function in a hierarchical basis: ones for the lowest degree, and zeros for the others.
+def lowest_modes(A: LinearMap, M: LinearMap, masses: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
+    """Columns nearer to the lowest of A x = λ diag(masses) x, by Knyazev's LOBPCG (2001), and how many times λ fell."""
+    team, count, work, levels = A.ownership.team, start.shape[1], np.empty_like(start), [np.inf]
+    vectors = np.zeros((2, 3, *start.shape))  # the iterates, their last changes and the new directions; A times those
+    products = np.zeros((2, 3 * count, 3 * count))  # among the three, through the masses and through A
+    directions, vectors[0, 2] = vectors[0, 2], start
+    multiply, precondition = Program(A.bind(directions, vectors[1, 2])), Program(M.bind(work, directions))
+    while True:
+        multiply()
+        _inner_products(vectors, masses, (0,) * count, new := np.zeros((2, 3 * count, count)))
+        new = team.sum(new)
+        products[:, :, -count:], products[:, -count:] = new, new.swapaxes(1, 2)
+        if (ritz := team.from_root(partial(_ritz_pairs, products[0], products[1], count))) is None:
+            return start, 0.0
+        values, weights = ritz
+        _combine(vectors, masses, (0,) * count, weights, values, work)
+        change = np.hstack([weights, weights * (np.arange(3 * count) >= count)[:, None]])
+        products[:, :-count, :-count] = change.T @ products @ change
+        levels.append(team.broadcast(np.exp(np.log(values.clip(1e-15)).mean())))
+        if len(levels) > _MOST_STEPS + 1 or levels[-1] > _SETTLED * levels[-2]:
+            return vectors[0, 0].copy(), levels[1] / levels[-1]
+        precondition()
 
-    A few steps of CG on A x = 0, from all ones, remove the others. Jacobi's preconditioner keeps the mean of the first.
-    """
-    diagonal, x, direction, before = A.point_diagonal.ravel(), np.ones(A.size), np.zeros(A.size), 1.0
-    residual = -multiply(x)
-    for _ in range(_CG_STEPS):
-        scaled = residual / diagonal
-        now: Any = np.float64(A.team.sum(residual @ scaled))  # may be divided by when zero
-        direction = scaled + now / before * direction
-        image = multiply(direction)
-        step, before = now / A.team.sum(direction @ image), now
-        x, residual = x + step * direction, residual - step * image
-    sizes = x * np.sqrt(diagonal)
-    nearby = np.abs(sizes)
-    for _ in range(2):
-        nearby = np.maximum.reduceat(A.with_ghosts(nearby)[A.full.columns], A.full.pointers[:-1])
-    return 1.0 * ((sizes > _SURVIVING * nearby) | (np.abs(x - 1) < _UNMOVED))
 
-
-def _signs(A: NodeMatrix, scales: np.ndarray) -> np.ndarray:
-    """Signs that make the couplings of a spanning forest negative: trees within each rank, then between them."""
-    trees, signs = np.arange(A.size), np.ones(A.size)
-    for least in _LEAST_SIZES:
-        _join(*A.lower, scales, least, trees, signs)
-
-    # Each tree takes the lowest name that it hears of, and the sign that suits the couplings that brought it.
-    rows, columns, values = A.outside.row_numbers(), A.outside.columns, A.outside.values.ravel()
-    border, tree = np.unique(trees[rows], return_inverse=True)
-    values = values * (signs * scales)[rows] * A.halo.fetch(signs * scales)[columns]
-    states = np.column_stack([np.arange(A.size) + A.nodes.owned.start, np.ones(A.size, np.int64)])
-    for _ in range(_MOST_ROUNDS):
-        names, flips = A.halo.fetch(states[trees])[columns].T
-        lowest = states[border, 0]
-        np.minimum.at(lowest, tree, names)
-        changed = lowest < states[border, 0]
-        if not A.team.any(changed.any()):
-            break
-        pull = np.bincount(tree, values * flips * (names == lowest[tree]), len(border))
-        states[border[changed]] = np.column_stack([lowest, np.where(pull > 0, -1, 1)])[changed]
-    return signs * states[trees, 1]
+def _ritz_pairs(gram: np.ndarray, energies: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """The lowest, in a basis that may be dependent. None if too little of it is left."""
+    if not np.isfinite(gram + energies).all():
+        return None
+    scales = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+    lengths, axes = np.linalg.eigh(gram * scales * scales[:, None])
+    kept = lengths > _INDEPENDENT
+    orthonormal = axes[:, kept] / np.sqrt(lengths[kept]) * scales[:, None]
+    values, vectors = np.linalg.eigh(orthonormal.T @ energies @ orthonormal)
+    return (values[:count], orthonormal @ vectors[:, :count]) if len(values) >= count else None
 
 
 @kernel
-def _join(
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, scales: np.ndarray, least: float,
-    parents: np.ndarray, signs: np.ndarray,
-) -> None:  # fmt: skip
-    """Union-find, with each node's sign relative to its parent. In the end every parent is a root."""
-    for row in range(len(parents)):
-        for entry in range(pointers[row], pointers[row + 1]):
-            column = np.int64(columns[entry])
-            if abs(values[entry, 0, 0]) * scales[row] * scales[column] > least:
-                (one, sign), (other, other_sign) = _root(row, parents, signs), _root(column, parents, signs)
-                if one != other:
-                    parents[max(one, other)] = min(one, other)
-                    signs[max(one, other)] = -np.sign(values[entry, 0, 0]) * sign * other_sign
-    for row in range(len(parents)):  # a parent comes before its children
-        signs[row] *= signs[parents[row]]
-        parents[row] = parents[parents[row]]
+def _inner_products(vectors: np.ndarray, masses: np.ndarray, k: tuple, sums: np.ndarray) -> None:
+    """Of all three with the new directions, through the masses and through A."""
+    size, count = len(masses), len(k)
+    for first in range(0, size, 32):  # so many rows stay in the cache
+        for column in range(3 * count):
+            weighted = energy = zeros(k)
+            part, place = divmod(column, count)
+            for row in range(first, min(first + 32, size)):
+                factor = vectors[0, part, np.uint64(row), place]
+                weighted += spread(factor * masses[np.uint64(row)], k) * load(vectors, (2 * size + row) * count, k)
+                energy += spread(factor, k) * load(vectors, (5 * size + row) * count, k)
+            store(sums, column * count, load(sums, column * count, k) + weighted)
+            store(sums, (3 * count + column) * count, load(sums, (3 * count + column) * count, k) + energy)
 
 
 @kernel
-def _root(node: int, parents: np.ndarray, signs: np.ndarray) -> tuple[int, float]:
-    sign = 1.0
-    while parents[node] != node:
-        signs[node] *= signs[parents[node]]
-        parents[node] = parents[parents[node]]
-        sign, node = sign * signs[node], parents[node]
-    return node, sign
+def _combine(
+    vectors: np.ndarray, masses: np.ndarray, k: tuple, weights: np.ndarray, values: np.ndarray, residuals: np.ndarray
+) -> None:
+    """The next iterates and changes, and the iterates' residuals."""
+    size, count = len(masses), len(k)
+    for row in range(size):
+        for side in range(2):
+            total = zeros(k)
+            for part in range(2, -1, -1):
+                for column in range(count):
+                    total += spread(vectors[side, part, row, column], k) * load(
+                        weights, (part * count + column) * count, k
+                    )
+                store(vectors, ((3 * side + part) * size + row) * count, total)
+        scaled = spread(masses[row], k) * load(values, 0, k) * load(vectors, row * count, k)
+        store(residuals, row * count, total - scaled)

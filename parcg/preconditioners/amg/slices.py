@@ -4,12 +4,13 @@ Short rows, taken one at a time, cost more in loop control and mispredicted bran
 window, which stays in the cache, rows are sorted by length and cut into slices. A row of blocks is a slice by itself.
 """
 
+from collections.abc import Sized
 from typing import NamedTuple
 
 import numpy as np
 
 from parcg.compiled import kernel
-from parcg.preconditioners.amg.block_rows import BlockRows
+from parcg.preconditioners.amg.block_rows import BlockRows, any_width
 
 WINDOW = 512  # rows
 _SLICE = 4  # rows; with more, 512-bit arithmetic would lower some processors' clock
@@ -41,7 +42,7 @@ class Slices(NamedTuple):
     together: tuple  # the rows in a slice
 
 
-def lay_out(A: BlockRows, triangular: bool = False, skip_empty: bool = False) -> Layout:
+def lay_out(A: BlockRows, triangular: bool = False) -> Layout:
     """A `triangular` matrix is the lower half of a symmetric one. No two rows of a slice are then coupled, and an
     entry goes to the one of its two rows that comes later.
     """
@@ -50,7 +51,7 @@ def lay_out(A: BlockRows, triangular: bool = False, skip_empty: bool = False) ->
         return Layout(np.arange(A.size, dtype=np.uint32)[:, None], A.pointers)
     rows, pointers = np.empty((A.size, count), np.uint32), np.empty(A.size + 1, np.int64)
     work = np.zeros((4, WINDOW + 2), np.uint32), np.empty((WINDOW + 2) * _CLASSES, np.uint32)
-    slices = _lay_out(A.pointers, A.columns, triangular, int(skip_empty), *work, rows, pointers)
+    slices = _lay_out(A.pointers, A.columns, triangular, *work, rows, pointers)
     return Layout(rows[:slices].copy(), pointers[: slices + 1].copy())
 
 
@@ -61,7 +62,7 @@ def sliced(A: BlockRows, layout: Layout, dtype: type, factor: float = 1.0, trian
     values: np.ndarray = np.empty(len(columns) * area + _PADDING, dtype)
     values[-_PADDING:] = 0.0
     work = np.empty(A.size, np.uint32), np.empty(A.size, np.int64)
-    _fill(*A[:2], A.values.reshape(-1), (0,) * area, factor, triangular, *layout, *work, columns, values)
+    _fill(*A[:2], A.values.reshape(-1), any_width(area), factor, triangular, *layout, *work, columns, values)
     return Slices(layout.rows.reshape(-1), layout.pointers, columns, values, *A.widths, (0,) * count)
 
 
@@ -77,7 +78,7 @@ def unsliced(stored: Slices, lengths: np.ndarray) -> BlockRows:
 
 @kernel
 def _lay_out(
-    pointers: np.ndarray, columns: np.ndarray, triangular: bool, shortest: int, work: np.ndarray, counts: np.ndarray,
+    pointers: np.ndarray, columns: np.ndarray, triangular: bool, work: np.ndarray, counts: np.ndarray,
     rows: np.ndarray, slots: np.ndarray,
 ) -> int:  # fmt: skip
     """Returns the number of slices. In `work`, row k of a window is item k + 1, and item 0 stands for earlier rows."""
@@ -95,7 +96,7 @@ def _lay_out(
             counts[keys[item] + np.uint32(1)] += 1
         for key in range((most + 1) * _CLASSES):
             counts[key + 1] += counts[key]
-        start = np.int64(counts[shortest])
+        start = np.int64(0)
         for item in range(np.uint64(1), np.uint64(size + 1)):
             items[counts[keys[item]]] = item
             counts[keys[item]] += 1
@@ -143,7 +144,7 @@ def _colour(
 
 @kernel
 def _fill(
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, block: tuple, factor: float, triangular: bool,
+    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, block: Sized, factor: float, triangular: bool,
     rows: np.ndarray, slots: np.ndarray, homes: np.ndarray, cursors: np.ndarray, new_columns: np.ndarray,
     new_values: np.ndarray,
 ) -> None:  # fmt: skip

@@ -4,6 +4,8 @@ Only the lower triangle is stored, and a sweep reads it once: the forward sweep 
 Rows are visited in the order of their slices.
 """
 
+from collections.abc import Sized
+
 import numpy as np
 
 from parcg.compiled import kernel
@@ -11,6 +13,7 @@ from parcg.compiled.calls import Call, Program, bound, bound_range
 from parcg.compiled.simd import gather, load, repeat, scatter, spread, times
 from parcg.compiled.tiles import add_transposed_product, load_tile, repeat_tile
 from parcg.linalg.linear_map import stretches, with_tests
+from parcg.preconditioners.amg.block_rows import any_width
 from parcg.preconditioners.amg.node_matrix import NodeMatrix
 from parcg.preconditioners.amg.slice_products import (
     BACKWARD,
@@ -31,8 +34,9 @@ class Smoother:
     """Every method is collective."""
 
     def __init__(self, A: NodeMatrix) -> None:
-        self._halo, self._width = A.halo, A.lower.widths[0]
-        self._layouts = lay_out(A.lower, triangular=True), lay_out(A.outside, skip_empty=True)
+        self._halo, self._width = A.halo, A.block_size
+        self._border = np.flatnonzero(A.outside.pointers[1:] > A.outside.pointers[:-1]).astype(np.uint32)
+        self._layouts = lay_out(A.lower, triangular=True), lay_out(A.outside.of_rows(self._border))
         self.read(A)
 
     def read(self, A: NodeMatrix) -> None:
@@ -42,9 +46,10 @@ class Smoother:
         in_range = not A.team.any(lowest < _FLOAT32_DIAGONALS[0] or highest > _FLOAT32_DIAGONALS[1])
         self.dtype = np.float32 if in_range else np.float64
         lower = sliced(A.lower, self._layouts[0], self.dtype, -1.0, triangular=True)
-        outside = sliced(A.outside, self._layouts[1], self.dtype, -1.0)
+        outside = sliced(A.outside.of_rows(self._border), self._layouts[1], self.dtype, -1.0)
+        outside = outside._replace(rows=self._border[outside.rows])
         inverses, kept, work = np.empty_like(A.roots), np.empty(A.size, np.float32), np.empty(A.block_size)
-        _damp(*A.outside, A.roots, A.halo.fetch(A.roots), self._width, work, inverses, kept)
+        _damp(*A.outside, A.roots, A.halo.fetch(A.roots), any_width(A.block_size), work, inverses, kept)
         inverses = inverses.take(np.append(lower.rows, lower.rows[:1]), axis=0)  # `load_tile` reads past the end
         self._arguments, self._outside = (*lower, inverses, kept.take(lower.rows)), outside
         self._extent = len(lower.pointers) - 1, lower.values.nbytes
@@ -69,7 +74,7 @@ class Smoother:
         return x
 
     def _subtract_outside(self, k: tuple, x: np.ndarray, out: np.ndarray) -> list[Call]:
-        if not (channel := self._halo.channel(len(self._width) * len(k))).has_neighbours:
+        if not (channel := self._halo.channel(self._width * len(k))).has_neighbours:
             return []
         subtract = bound(add_product, *self._outside, k, channel.incoming, out)
         return [*channel.send(self._halo.shared, x), *channel.wait(), subtract]
@@ -78,25 +83,24 @@ class Smoother:
 @kernel
 def _damp(
     pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, roots: np.ndarray, ghost_roots: np.ndarray,
-    width: tuple, work: np.ndarray, inverses: np.ndarray, kept: np.ndarray,
+    width: Sized, work: np.ndarray, inverses: np.ndarray, kept: np.ndarray,
 ) -> None:  # fmt: skip
     """Each node's damped inverse block, and the share of its old value that it keeps. The weights follow Baker,
     Falgout, Kolev and Yang's ℓ1 smoothers (2011): damp where other ranks pull hard, measured at a unit diagonal.
     """
     for node in range(len(roots)):
         pull = 0.0
-        for entry in range(pointers[node], pointers[node + 1]):
-            squares = 0.0
-            for r in range(len(width)):
+        for r in range(len(width)):
+            total = 0.0
+            for entry in range(pointers[node], pointers[node + 1]):
                 for c in range(len(width)):
-                    work[c] = 0.0
-                    for k in range(len(width)):
+                    work[c] = scaled = 0.0
+                    for k in range(r + 1):  # a root is a lower triangle
                         work[c] += roots[node, r, k] * values[entry, k, c]
-                    scaled = 0.0  # a root is a lower triangle
                     for k in range(c + 1):
                         scaled += work[k] * ghost_roots[columns[entry], c, k]
-                    squares += scaled * scaled
-            pull += np.sqrt(squares)
+                    total += abs(scaled)
+            pull = max(pull, total)
         kept[node] = 1 - min(1.0, _SAFE_WEIGHT / (1 + pull))
         for r in range(len(width)):
             for c in range(len(width)):

@@ -8,7 +8,7 @@ from parcg.compiled import kernel
 from parcg.preconditioners.amg.node_matrix import NodeMatrix
 
 _DOMINANT = 0.05  # relaxation alone solves a row whose couplings add up to less than this share of its diagonal
-_HARMLESS, _MOST_DOUBT = 0.15, 0.6
+_HARMLESS, _HIGHEST_CUTOFF = 0.15, 0.6
 
 
 class Strength(NamedTuple):
@@ -25,7 +25,7 @@ def strong_couplings(A: NodeMatrix, candidates: np.ndarray, threshold: float) ->
     """With one near-null vector, a coupling of the wrong sign for it is weak. Collective."""
     signed = candidates.shape[1:] == (1, 1)
     energies = np.einsum("nr,nrc,nrc->n", A.point_diagonal, candidates, candidates)
-    scales = candidates[:, 0] if signed else np.sqrt(energies[:, None] / A.point_diagonal)
+    scales = candidates[:, 0] if signed else np.sqrt(np.einsum("nrc,nrc->nr", candidates, candidates))
     lightness = A.with_ghosts(1 / np.sqrt(energies + np.finfo(float).tiny))
     shares, largest = np.empty(len(A.full.columns), np.float32), np.empty(A.size)
     weights = np.empty(np.diff(A.full.pointers).max(initial=0))
@@ -58,14 +58,14 @@ def _weigh(
 
         # A stretched element has large couplings of both signs across its long side, which sum to nothing, and to
         # aggregate along any is ruinous. Scaled to a unit diagonal they are small, also where the mesh is graded.
-        doubt = min(4 * (1 - net / total - _HARMLESS), _MOST_DOUBT)
-        if doubt > threshold:
+        cutoff = min(4 * (1 - net / total - _HARMLESS), _HIGHEST_CUTOFF)
+        if cutoff > threshold:
             surest, top = 0.0, 0.0
             for entry in range(start, stop):
                 surest = max(surest, weights[entry - start] * lightness[columns[entry]])
             for entry in range(start, stop):
                 weight = weights[entry - start]
-                weight = weight if weight * lightness[columns[entry]] > doubt * surest else 0.0
+                weight = weight if weight * lightness[columns[entry]] > cutoff * surest else 0.0
                 weights[entry - start], top = weight, max(top, weight)
 
         largest[row], unit = (top / unit, 1 / top) if total > _DOMINANT else (0.0, 0.0)

@@ -1,0 +1,121 @@
+"""The preconditioner `amg`: a cycle that finds its own nodes and near-null vectors where they are not given."""
+
+import numpy as np
+
+from parcg.compiled import kernel
+from parcg.linalg.distributed import DistributedMatrix
+from parcg.linalg.numbering import Numbering
+from parcg.preconditioners.amg.block_rows import BlockRows
+from parcg.preconditioners.amg.candidates import near_null_vectors
+from parcg.preconditioners.amg.cycle import Cycle
+from parcg.preconditioners.amg.finest import Finest
+from parcg.preconditioners.amg.node_matrix import NodeMatrix
+from parcg.preconditioners.amg.nodes import Nodes, find_nodes
+from parcg.preconditioners.amg.search import Trial, lowest_modes, noise, trial
+from parcg.preconditioners.options import MOST_UNKNOWNS_A_NODE, AmgOptions
+
+_POOR = 0.06  # an eigenvalue of M A from which CG takes some 40 iterations, half of what a search costs
+_WORTH_BUILDING = 2.0  # times must the found vectors' energy have fallen
+_MOST_ROUNDS = 5
+
+
+class Amg(Cycle):
+    """Every method is collective."""
+
+    _modes: np.ndarray | None  # where the search has got to
+    _trial: Trial | None  # of the present cycle
+
+    def __init__(
+        self, A: DistributedMatrix, numbering: Numbering, options: AmgOptions, nullspace: np.ndarray | None
+    ) -> None:
+        self.ownership, self._A, self._numbering, self._threshold = A.ownership, A, numbering, options.threshold
+        self._nullity = 0 if nullspace is None else nullspace.shape[1]
+        vectors, size = near_null_vectors(options, numbering, nullspace)
+        self._finest = Finest(A, numbering, Nodes.consecutive(numbering, size) if size > 1 else None)
+        matrix = NodeMatrix(self._finest.parts())
+        if not options.block_size and size == 1 and (nodes := find_nodes(matrix, numbering)):
+            del matrix
+            vectors, _ = near_null_vectors(options, numbering, nullspace, np.eye(nodes.size)[nodes.places])
+            self._finest = Finest(A, numbering, nodes)
+            matrix = NodeMatrix(self._finest.parts())
+        is_given = options.coordinates is not None or options.near_nullspace is not None
+        self._start = vectors if is_given or nullspace is not None or self._finest.size > 1 else None
+        self._given = vectors if is_given else vectors[:, :0] if nullspace is None else nullspace
+        self._begin(matrix)
+
+    def rebuild(self) -> None:
+        """A wholly new hierarchy, for the values that the matrix has now."""
+        with np.errstate(all="ignore"):  # overflow ends in a status of the solve
+            self._begin(NodeMatrix(self._finest.parts()))
+
+    def refresh(self) -> None:
+        super().refresh()
+        self._trial = None
+
+    def improve(self) -> bool:
+        """One more round of the search, and a new hierarchy. False if it gained nothing: the old one then stays."""
+        with np.errstate(all="ignore"):
+            return not self._is_settled and self._improve(NodeMatrix(self._finest.parts()))
+
+    @property
+    def searched(self) -> bool:
+        return self._modes is not None
+
+    def describe(self) -> str:
+        return super().describe() + f"\nnear-null vectors from {self.rounds} round(s) of search" * (self.rounds > 0)
+
+    def _begin(self, matrix: NodeMatrix) -> None:
+        self.rounds, self._is_settled = 0, self._given.shape[1] + 2 > MOST_UNKNOWNS_A_NODE
+        self._modes = self._trial = None
+        self.build(matrix, self._start)
+        # With no more vectors than a node has unknowns, a structure's rotations may be missing.
+        if self._start is not None and self._start.shape[1] <= matrix.block_size > 1:
+            while not self._is_settled and self._tried().lowest < _POOR:
+                self._improve(matrix)
+
+    def _tried(self) -> Trial:
+        if self._trial is None:
+            load = noise(self._numbering.user_indices(), 1)[:, 0] * np.sqrt(self._A.diagonal)
+            self._trial = trial(self._A, self, load)
+        return self._trial
+
+    def _improve(self, matrix: NodeMatrix) -> bool:
+        count = min(2**matrix.block_size, 8)  # more would make the coarse levels too dense
+        masses = self._finest.by_rows(_untied_diagonal(matrix))
+        if self._modes is None:
+            self._modes = noise(self._numbering.user_indices(), count) / np.sqrt(self._A.diagonal)[:, None]
+        self._modes, fall = lowest_modes(self._A, self, masses, self._modes)
+        self._is_settled = True
+        if fall < _WORTH_BUILDING:
+            return False
+        found = self._modes[:, : max(count - self._given.shape[1], 2)]
+        found = found / matrix.team.max(np.abs(found).max(axis=0, initial=0.0))
+        before, levels, self._trial = self._tried(), self.levels, None
+        self.build(matrix, np.hstack([self._given, found]))
+        if not self._tried().energy > before.energy:
+            self.use(levels)
+            return False
+        self.rounds += 1
+        self._is_settled = self.rounds == _MOST_ROUNDS
+        return True
+
+
+def _untied_diagonal(A: NodeMatrix) -> np.ndarray:
+    """What is left of each diagonal entry when the most tightly coupled unknown is free to follow.
+
+    With the diagonal itself for masses, the lowest modes would all sit at the penalty springs.
+    """
+    ties = np.zeros_like(A.point_diagonal)
+    _tightest(A.full, A.with_ghosts(1 / A.point_diagonal), ties)
+    return np.maximum(A.point_diagonal - ties, 1e-12 * A.point_diagonal)
+
+
+@kernel
+def _tightest(A: BlockRows, inverse_diagonal: np.ndarray, ties: np.ndarray) -> None:
+    for node in range(len(ties)):
+        for entry in range(A.pointers[node], A.pointers[node + 1]):
+            other = A.columns[entry]
+            for r in range(ties.shape[1] if other != node else 0):
+                for c in range(ties.shape[1]):
+                    value = A.values[entry, r, c]
+                    ties[node, r] = max(ties[node, r], value * inverse_diagonal[other, c] * value)
