@@ -16,7 +16,7 @@ from parcg.linalg.operator import backend_of
 from parcg.parallel.team import Team
 from parcg.preconditioners.amg.candidates import near_null_vectors
 from parcg.preconditioners.amg.finest import Finest
-from parcg.preconditioners.amg.hierarchy import coarsen
+from parcg.preconditioners.amg.hierarchy import coarsen, smoother_of
 from parcg.preconditioners.amg.node_matrix import NodeMatrix
 from parcg.preconditioners.amg.nodes import Nodes
 from parcg.preconditioners.amg.prolongation import SmoothedAggregation
@@ -74,7 +74,13 @@ def levels(whole, comm, threshold, **options):
     candidates, size = near_null_vectors(AmgOptions(**options), numbering := backend_of(A).numbering, None)
     matrices, prolongations = [], []
     finest = Finest(backend_of(A).map, numbering, Nodes.consecutive(numbering, size) if size > 1 else None)
-    built = coarsen(NodeMatrix(finest.parts()), finest.by_nodes(candidates), SmoothedAggregation(threshold), False)
+    built = coarsen(
+        first := NodeMatrix(finest.parts()),
+        smoother_of(first),
+        finest.by_nodes(candidates),
+        SmoothedAggregation(threshold),
+        False,
+    )
     for level, _, P, coarse in built:
         columns = np.concatenate([np.array(level.nodes.owned, int), level.halo.ghosts])
         matrices.append(whole_matrix(level.full, columns, level.nodes.global_size, comm))

@@ -1,5 +1,7 @@
 """The preconditioner `amg`: a cycle that finds its own nodes and near-null vectors where they are not given."""
 
+from typing import cast
+
 import numpy as np
 
 from parcg.compiled import kernel
@@ -12,9 +14,10 @@ from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.node_matrix import NodeMatrix
 from parcg.preconditioners.amg.nodes import Nodes, find_nodes
 from parcg.preconditioners.amg.search import Trial, lowest_modes, noise, trial
-from parcg.preconditioners.options import MOST_UNKNOWNS_A_NODE, AmgOptions
+from parcg.preconditioners.amg.smoother import Smoother
+from parcg.preconditioners.options import MOST_UNKNOWNS_A_NODE, AmgOptions, AutoOptions
 
-_POOR = 0.06  # an eigenvalue of M A from which CG takes some 40 iterations, half of what a search costs
+_POOR = 0.08  # an eigenvalue of M A from which CG takes some 40 iterations, half of what a search costs
 _WORTH_BUILDING = 2.0  # times must the found vectors' energy have fallen
 _MOST_ROUNDS = 5
 
@@ -30,6 +33,7 @@ class Amg(Cycle):
     ) -> None:
         self.ownership, self._A, self._numbering, self._threshold = A.ownership, A, numbering, options.threshold
         self._nullity = 0 if nullspace is None else nullspace.shape[1]
+        self._searches_unasked = not isinstance(options, AutoOptions)  # which asks when its solve is slow
         vectors, size = near_null_vectors(options, numbering, nullspace)
         self._finest = Finest(A, numbering, Nodes.consecutive(numbering, size) if size > 1 else None)
         matrix = NodeMatrix(self._finest.parts())
@@ -50,11 +54,13 @@ class Amg(Cycle):
 
     def refresh(self) -> None:
         super().refresh()
-        self._trial = None
+        self._trial, self._values_read = None, self._A.version
 
     def improve(self) -> bool:
         """One more round of the search, and a new hierarchy. False if it gained nothing: the old one then stays."""
         with np.errstate(all="ignore"):
+            if self._values_read != self._A.version:
+                self.refresh()
             return not self._is_settled and self._improve(NodeMatrix(self._finest.parts()))
 
     @property
@@ -66,10 +72,11 @@ class Amg(Cycle):
 
     def _begin(self, matrix: NodeMatrix) -> None:
         self.rounds, self._is_settled = 0, self._given.shape[1] + 2 > MOST_UNKNOWNS_A_NODE
-        self._modes = self._trial = None
+        self._modes, self._trial, self._values_read = None, None, self._A.version
         self.build(matrix, self._start)
+        self._is_settled |= not isinstance(self.levels[0].solver, Smoother)
         # With no more vectors than a node has unknowns, a structure's rotations may be missing.
-        if self._start is not None and self._start.shape[1] <= matrix.block_size > 1:
+        if self._searches_unasked and self._start is not None and self._start.shape[1] <= matrix.block_size > 1:
             while not self._is_settled and self._tried().lowest < _POOR:
                 self._improve(matrix)
 
@@ -88,10 +95,11 @@ class Amg(Cycle):
         self._is_settled = True
         if fall < _WORTH_BUILDING:
             return False
-        found = self._modes[:, : max(count - self._given.shape[1], 2)]
-        found = found / matrix.team.max(np.abs(found).max(axis=0, initial=0.0))
+        found = np.hstack([self._given, self._modes[:, : max(count - self._given.shape[1], 2)]])
+        found /= matrix.team.max(np.abs(found).max(axis=0, initial=0.0))
         before, levels, self._trial = self._tried(), self.levels, None
-        self.build(matrix, np.hstack([self._given, found]))
+        self.use(levels)  # frees its vectors
+        self.build(matrix, found, cast(Smoother, levels[0].solver))
         if not self._tried().energy > before.energy:
             self.use(levels)
             return False

@@ -7,6 +7,7 @@ So rounding the entries cannot cost M its symmetry or its definiteness.
 
 import contextlib
 from functools import partial
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ from parcg.parallel.ownership import Ownership
 from parcg.preconditioners.amg.coarsest import DirectSolve
 from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.galerkin import Galerkin
-from parcg.preconditioners.amg.hierarchy import DeadEnd, coarsen
+from parcg.preconditioners.amg.guess import near_null_vector
+from parcg.preconditioners.amg.hierarchy import DIRECT_ROWS, DeadEnd, coarsen, compile_ahead, smoother_of
 from parcg.preconditioners.amg.node_matrix import NodeMatrix, Parts
 from parcg.preconditioners.amg.prolongation import Prolongation, SmoothedAggregation
 from parcg.preconditioners.amg.smoother import Smoother
@@ -54,13 +56,20 @@ class Cycle(Preconditioner):
     _threshold: float | None
     _nullity: int
 
-    def build(self, matrix: NodeMatrix, candidates: np.ndarray | None) -> None:
+    def build(self, A: NodeMatrix, candidates: np.ndarray | None, smoother: Smoother | None = None) -> None:
         """From the first level's matrix and near-null vectors in working order. Without those, one is guessed."""
-        candidates = None if candidates is None else self._finest.by_nodes(candidates)
+        if A.team.size > 1 and A.global_rows > DIRECT_ROWS:
+            compile_ahead(A.team.rank, A.block_size, 1 if candidates is None else candidates.shape[1])
+        smoother = smoother or smoother_of(A)
+        if candidates is not None:
+            candidates = self._finest.by_nodes(candidates)
+        else:
+            candidates = (near_null_vector(A, smoother) if smoother else np.ones(A.size)).reshape(-1, 1, 1)
+        A.lower = A.lower.of_rows(np.arange(0))  # the smoother has it now
         for is_second_try in (False, True):
             with contextlib.suppress(DeadEnd):
-                levels = coarsen(matrix, candidates, SmoothedAggregation(self._threshold), is_second_try)
-                return self.use([self._stored(*level) for level in levels])
+                levels = coarsen(A, smoother, candidates, SmoothedAggregation(self._threshold), is_second_try)
+                return self.use(list(starmap(self._stored, levels)))
 
     def use(self, levels: list[_Level]) -> None:
         self.levels, self.sizes, self.version = levels, [level.size for level in levels], self.version + 1

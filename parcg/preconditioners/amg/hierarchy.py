@@ -12,7 +12,6 @@ from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 from parcg.preconditioners.amg.block_rows import BlockRows, empty_rows
 from parcg.preconditioners.amg.galerkin import Galerkin
-from parcg.preconditioners.amg.guess import near_null_vector
 from parcg.preconditioners.amg.node_matrix import NodeMatrix, Parts
 from parcg.preconditioners.amg.prolongation import Prolongation, Proposal, SmoothedAggregation
 from parcg.preconditioners.amg.smoother import Smoother
@@ -33,21 +32,18 @@ class DeadEnd(Exception):
     """No next level fits, because a dense one took too much. Raised on all ranks: begin again, with a lower limit."""
 
 
-def coarsen(A: NodeMatrix, candidates: np.ndarray | None, coarsening: Coarsening, is_second_try: bool) -> Levels:
+def coarsen(
+    A: NodeMatrix, smoother: Smoother | None, candidates: np.ndarray, coarsening: Coarsening, is_second_try: bool
+) -> Levels:
     """Each level's matrix, with the prolongation from the next level and the owners of its nodes. Collective.
 
     The first proposal that keeps the operator complexity in bounds is taken. With none, the level is the last.
     """
     allowed, stride, skipped = (_MOST_COMPLEXITY - 1) * A.nonzeros, 1, 0
     has_dense_level = False
-    if A.team.size > 1 and not is_direct(A):
-        _compile_ahead(A.team.rank, A.block_size, 1 if candidates is None else candidates.shape[2])
     for depth in count(1):
-        smoother = None if is_direct(A) else Smoother(A)
         if smoother is None or depth == _MOST_LEVELS:
             break
-        if candidates is None:
-            candidates = near_null_vector(A, smoother).reshape(-1, 1, 1)
         most = 0.0  # stays so if nothing is proposed, which no second try would mend
         for choice, (P, nodes, coarse_candidates) in islice(enumerate(coarsening(A, candidates)), skipped, None):  # noqa: B007
             rows = nodes.global_size * candidates.shape[2]
@@ -64,6 +60,8 @@ def coarsen(A: NodeMatrix, candidates: np.ndarray | None, coarsening: Coarsening
             break
         yield A, smoother, P, coarse
         above, A, candidates = A.nonzeros, NodeMatrix(below), nodes.move(coarse_candidates, coarse)
+        del P, below
+        smoother = smoother_of(A)
         has_dense_level |= not choice and A.nonzeros > _SECOND_TRY_SHARE * allowed
         allowed -= A.nonzeros
         skipped = choice if 2 * A.nonzeros > above else 0  # where even that hardly shrinks, a denser one is hopeless
@@ -71,7 +69,7 @@ def coarsen(A: NodeMatrix, candidates: np.ndarray | None, coarsening: Coarsening
 
 
 @functools.cache
-def _compile_ahead(rank: int, size: int, count: int) -> None:
+def compile_ahead(rank: int, size: int, count: int) -> None:
     """Runs the stages on two nodes, each rank in another order, so that the ranks share the compiling."""
 
     def pair(size: int) -> NodeMatrix:
@@ -92,8 +90,9 @@ def _compile_ahead(rank: int, size: int, count: int) -> None:
         stage(pair(each))
 
 
-def is_direct(A: NodeMatrix) -> bool:
-    return A.global_rows <= DIRECT_ROWS and np.count_nonzero(np.diff(A.nodes.starts)) == 1
+def smoother_of(A: NodeMatrix) -> Smoother | None:
+    """None for a level that is solved directly. Collective."""
+    return None if A.global_rows <= DIRECT_ROWS and np.count_nonzero(np.diff(A.nodes.starts)) == 1 else Smoother(A)
 
 
 def on_fewer_ranks(nodes: Ownership, stride: int) -> Ownership:

@@ -49,7 +49,8 @@ def find_nodes(A: NodeMatrix, numbering: Numbering) -> Nodes | None:
     for _ in range(2):
         reached, sketches = A.with_ghosts(sketches), np.empty_like(sketches)
         _unite(*A.full[:2], reached, sketches)
-    hashes = (sketches ^ sketches >> np.uint64(32)) @ (mix_bits(np.arange(1, _WORDS + 1)) | np.uint64(1))
+        del reached
+    hashes = sketches @ (mix_bits(np.arange(1, _WORDS + 1)) | np.uint64(1))
     keys = np.where(
         coupled, (hashes >> np.uint64(8)).astype(np.int64), A.team.rank
     )  # lone rows fill nodes of their own

@@ -17,7 +17,7 @@ from parcg.linalg.linear_map import LinearMap
 _MOST_STEPS = 12
 _SETTLED = 0.85  # the factor by which the eigenvalues still fall in a step
 _INDEPENDENT = 1e-10
-_TRIAL_STEPS, _SOLVED = 10, 1e-7
+_TRIAL_STEPS, _SOLVED = 6, 1e-7
 
 
 class Trial(NamedTuple):
