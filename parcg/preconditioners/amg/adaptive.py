@@ -83,7 +83,7 @@ class Amg(Cycle):
     def _tried(self) -> Trial:
         if self._trial is None:
             load = noise(self._numbering.user_indices(), 1)[:, 0] * np.sqrt(self._A.diagonal)
-            self._trial = trial(self._A, self, load)
+            self._trial = trial(self._A, self, load, steps=6)
         return self._trial
 
     def _improve(self, matrix: NodeMatrix) -> bool:

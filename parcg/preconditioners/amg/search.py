@@ -17,7 +17,7 @@ from parcg.linalg.linear_map import LinearMap
 _MOST_STEPS = 12
 _SETTLED = 0.85  # the factor by which the eigenvalues still fall in a step
 _INDEPENDENT = 1e-10
-_TRIAL_STEPS, _SOLVED = 6, 1e-7
+_SOLVED = 1e-7  # the share of the energy that a last step adds
 
 
 class Trial(NamedTuple):
@@ -30,12 +30,12 @@ def noise(numbers: np.ndarray, count: int) -> np.ndarray:
     return mix_bits(numbers[:, None] * count + np.arange(1, count + 1)).view(np.int64) * 2.0**-63
 
 
-def trial(A: LinearMap, M: LinearMap, b: np.ndarray) -> Trial:
+def trial(A: LinearMap, M: LinearMap, b: np.ndarray, steps: int = 10) -> Trial:
     """A few steps of CG, and the Lanczos matrix that they make."""
     team, residual, (scaled, direction, image) = A.ownership.team, b.copy(), np.zeros((3, len(b)))
     precondition, multiply = Program(M.bind(residual, scaled)), Program(A.bind(direction, image))
-    factor, energy, before = np.zeros((_TRIAL_STEPS + 1,) * 2), 0.0, np.inf
-    for step in range(1, _TRIAL_STEPS + 1):
+    factor, energy, before = np.zeros((steps + 1,) * 2), 0.0, np.inf
+    for step in range(1, steps + 1):
         precondition()
         gamma: Any = np.float64(team.sum(residual @ scaled))
         direction *= (beta := gamma / before)
