@@ -19,7 +19,7 @@ from parcg.solvers.automatic import Chooser
 from parcg.solvers.control.setup import require_definite_diagonal
 from parcg.solvers.engine import Engine
 from parcg.solvers.nullspace import Nullspace
-from parcg.solvers.options import CG_METHODS, DIRECTION_METHODS, METHODS, Stopping, count, reproducible_method
+from parcg.solvers.options import CG_METHODS, DIRECTION_METHODS, METHODS, Stopping, count, require_reproducible
 from parcg.solvers.result import Callback, Result, State
 from parcg.solvers.sequences.many import ManySolves
 from parcg.solvers.sequences.recycling import Recycler
@@ -82,7 +82,7 @@ class Solver:
             if directions is not None and method not in DIRECTION_METHODS:
                 raise InputError(f"directions are only for the methods {' and '.join(DIRECTION_METHODS)}.")
             if reproducible:
-                method = reproducible_method(
+                require_reproducible(
                     method, "custom" if isinstance(choice, Operator) else choice.__struct_config__.tag, recycle
                 )
         settings = (method, stopping, type(choice).__name__, singular, directions is None, bool(reproducible), recycle)

@@ -132,26 +132,6 @@ scatter_add = _define_scatter(adds=True)  # equal indices all count
 
 
 @intrinsic
-def unzip(_: Any, lanes: Any) -> Any:
-    """The even lanes and the odd ones: two vectors that lay side by side."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.pack_array(
-            builder, [vectors.pick(builder, args[0], range(odd, lanes.width, 2)) for odd in (0, 1)]
-        )
-
-    return types.UniTuple(Lanes(lanes.width // 2), 2)(lanes), emit
-
-
-@intrinsic
-def zipped(_: Any, even: Any, odd: Any) -> Any:
-    order = [lane // 2 + vectors.padded(even.width) * (lane % 2) for lane in range(2 * even.width)]
-    return Lanes(len(order))(even, odd), lambda context, builder, signature, args: vectors.pick(
-        builder, args[0], order, args[1]
-    )
-
-
-@intrinsic
 def shifted(_: Any, lanes: Any, columns: Any) -> Any:
     """The first row of vectors that lie side by side; and the other rows, moved up and followed by one of zeros."""
     width, count = lanes.width, len(columns)

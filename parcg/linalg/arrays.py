@@ -13,11 +13,10 @@ from parcg.linalg.storage.triangle import aligned_zeros
 from parcg.parallel.team import Team
 
 
-def work_vectors(size: int, count: int, dtype: type = np.float64) -> list[np.ndarray]:
-    """Zero vectors, aligned and staggered so that a pass over all of them does not fight over the same cache sets."""
+def work_vectors(size: int, count: int, dtype: type = np.float64) -> np.ndarray:
+    """Rows of zeros, aligned and staggered so that a pass over all of them does not fight over the same cache sets."""
     stride = size + -size % 512 + 48
-    block = aligned_zeros(stride * count, dtype)
-    return [block[k * stride : k * stride + size] for k in range(count)]
+    return aligned_zeros(stride * count, dtype).reshape(count, stride)[:, :size]
 
 
 def padded(values: np.ndarray) -> np.ndarray:

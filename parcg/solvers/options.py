@@ -56,8 +56,7 @@ def count(name: str, value: Any) -> int:
     return int(value)
 
 
-def reproducible_method(method: str, preconditioner: object, recycle: int) -> str:
-    """The method that runs in its place when the bits must not depend on the ranks."""
+def require_reproducible(method: str, preconditioner: object, recycle: int) -> None:
     if preconditioner not in ("none", "jacobi", "chebyshev"):
         cause = "may round differently on other ranks" if preconditioner == "custom" else "changes with the partition"
         raise InputError(f"reproducible needs none, jacobi or chebyshev: the {preconditioner} preconditioner {cause}.")
@@ -66,4 +65,3 @@ def reproducible_method(method: str, preconditioner: object, recycle: int) -> st
         raise InputError(f"reproducible needs the method classic or pipelined: {method} {cause}.")
     if recycle:
         raise InputError("reproducible cannot be combined with recycle, which does not make its sums in a fixed order.")
-    return "classic" if method == "classic" else "pipelined-pr"

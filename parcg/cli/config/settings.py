@@ -10,7 +10,7 @@ from parcg.cli.config.slurm_settings import SlurmSettings
 from parcg.cli.config.sources import MatrixSource, VectorSource
 from parcg.errors import InputError
 from parcg.preconditioners.options import AnyOptions, JacobiOptions
-from parcg.solvers.options import CG_METHODS, METHODS, reproducible_method
+from parcg.solvers.options import CG_METHODS, METHODS, require_reproducible
 
 Tolerance = Annotated[float, msgspec.Meta(ge=0)]
 Positive = Annotated[float, msgspec.Meta(gt=0)]
@@ -30,7 +30,7 @@ class SolverSettings(msgspec.Struct, kw_only=True):
 
     def __post_init__(self) -> None:
         if self.reproducible:
-            reproducible_method(self.method, self.preconditioner.__struct_config__.tag, self.recycle)
+            require_reproducible(self.method, self.preconditioner.__struct_config__.tag, self.recycle)
         if self.error_rtol is not None and self.method not in CG_METHODS:
             raise InputError(f"error_rtol needs CG's coefficients, which {self.method} does not have.")
 

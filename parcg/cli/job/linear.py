@@ -64,7 +64,8 @@ def _solve(
         say(team, "There is no checkpoint to resume from, so the solve starts afresh.")
     method = settings.solver.method
     if snapshot is not None and method == "auto" and snapshot.scalars["method"] in CG_METHODS:
-        method = snapshot.scalars["method"]  # new timings might choose another, and lose the Krylov space
+        # New timings might choose another, and lose the Krylov space.
+        method = "pipelined" if snapshot.scalars["method"].startswith("pipelined") else snapshot.scalars["method"]
 
     seconds = dict(system.seconds)
     with timed_setup(team, seconds):

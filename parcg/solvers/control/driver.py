@@ -183,17 +183,18 @@ class Driver:
     def _lowest_point(self, measured: Measurement, check: Check, rise: float) -> tuple[Measurement, Check]:
         """Of a cycle that ends, if its residual rose that far since. Keeping it on the way would cost every solve."""
         norms = np.append(self.policy.cycle_norm, self.history.norms[self.policy.cycle_start + 1 :])
-        later = norms[np.argmax(norms <= 3 * check.lowest_norm) :]
-        risen = np.flatnonzero(~(later < rise * check.lowest_norm))
+        lows = np.fmin.accumulate(norms)
+        risen = np.flatnonzero(~(norms < rise * lows))
+        low = lows[risen[-1]] if len(risen) else math.inf  # a later one that the true residual lacks is an illusion
         # CG's residual often rises at first, so only a low that is a real gain counts.
-        if not (self.method.is_cg and len(risen) and 0 < 10 * check.lowest_norm < self.history.norms[0]):
+        if not (self.method.is_cg and 0 < 10 * low < self.history.norms[0]) or check.true_norm < low / 3:
             return measured, check
-        start, low = self.judge.measure(self.base), 1.2 * later[: risen[0]].min()
-        change = retrace(self.method, start.residual / self.scale, low / self.scale, len(norms) - len(later) + risen[0])
+        start, steps = self.judge.measure(self.base), int(risen[lows[risen] <= 3 * low][0])
+        change = retrace(self.method, start.residual / self.scale, 1.2 * lows[steps] / self.scale, steps)
         earlier = self.judge.measure(start.x + self.scale * change)
         if not math.isfinite(earlier.norm) or (measured.norm <= earlier.norm and measured.length < 10 * earlier.length):
             return measured, check
-        self.has_risen |= not later.max() < _RISEN * check.lowest_norm
+        self.has_risen |= not norms[steps:].max() < _RISEN * low
         return earlier, self._check(earlier)
 
     def _restart(self, measured: Measurement, check: Check, refining: bool) -> None:

@@ -1,5 +1,6 @@
 """What the driver needs of a method."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple
@@ -37,6 +38,11 @@ def total(step: Any) -> np.ndarray:
     return step.totals
 
 
+@functools.cache
+def _record(keys: tuple[str, ...]) -> np.dtype:
+    return np.dtype([(key, float) for key in keys])
+
+
 class Method(ABC):
     """Solves A x = r₀ from x = 0, for `width` columns at once if it can. Stopping and restarts are the driver's.
 
@@ -46,7 +52,7 @@ class Method(ABC):
 
     name: ClassVar[str]
     vector_names: tuple[str, ...]  # with the scalars, all that a checkpoint needs
-    pair_names: tuple[str, ...] = ()  # arrays of two columns, for products that share a pass: "uq" holds u and q
+    work_names: tuple[str, ...] = ()  # vectors that no step leaves to the next
     scalar_names: tuple[str, ...] = ()
     sum_count: int  # in `sums`, for each column. Every step makes that reduction, which carries the flags.
     is_cg: ClassVar[bool] = True  # whether alpha and beta are Lanczos coefficients
@@ -54,19 +60,14 @@ class Method(ABC):
     def __init__(self, A: LinearMap, M: Preconditioner, width: int = 1) -> None:
         self.A, self.M, self.width = A, M, width
         self.sums = new_reduction(A.ownership.team, self.sum_count * width)
-        self.scalars = np.zeros(width, [(name, float) for name in (*COMMON_SCALARS, *self.scalar_names)])
-        self.scalar_table = self.scalars.view(float).reshape(width, -1)
-        size, paired = A.ownership.local_size, "".join(self.pair_names)
-        self.padded: dict[str, np.ndarray] = {}  # flat, for the passes
-        self.vectors: dict[str, np.ndarray] = {}
-        for names, columns in (
-            ([name for name in self.vector_names if name not in paired], width),
-            (self.pair_names, 2),
-        ):
-            for name, values in zip(names, work_vectors((size + -size % 8) * columns, len(names)), strict=True):
-                self.padded[name] = values
-                self.vectors[name] = values[: size * columns].reshape(size, columns) if columns > 1 else values[:size]
-        self.vectors |= {pair[k]: self.vectors[pair][:, k] for pair in self.pair_names for k in range(2)}
+        self.scalar_keys, self._names = (*COMMON_SCALARS, *self.scalar_names), (*self.vector_names, *self.work_names)
+        self.scalar_table = np.zeros((width, len(self.scalar_keys)))
+        self.scalars = self.scalar_table.view(_record(self.scalar_keys))[:, 0]
+        size = A.ownership.local_size
+        self._block = work_vectors((size + -size % 8) * width, len(self._names))
+        self.padded = dict(zip(self._names, self._block, strict=True))  # flat, for the passes
+        shape = (size,) if width == 1 else (size, width)
+        self.vectors = {name: values[: size * width].reshape(shape) for name, values in self.padded.items()}
         self._bound_to: tuple[int, int] | None = None
         self._has_new_residual = False
 
@@ -87,8 +88,7 @@ class Method(ABC):
 
     def clear(self, column: int) -> None:
         self.scalar_table[column] = 0.0
-        for values in self.padded.values():
-            values[column :: self.width] = 0.0
+        self._block[:, column :: self.width] = 0.0
 
     def vector(self, name: str, column: int = 0) -> np.ndarray:
         return self.vectors[name] if self.width == 1 else self.vectors[name][:, column]
@@ -117,14 +117,14 @@ class Method(ABC):
     def state(self, column: int = 0) -> tuple[dict[str, float], dict[str, np.ndarray]]:
         """Collective."""
         self.prepare()
-        scalars = dict(zip(self.scalars.dtype.names or (), self.scalar_table[column].tolist(), strict=True))
+        scalars = dict(zip(self.scalar_keys, self.scalar_table[column].tolist(), strict=True))
         return scalars, {name: self.vector(name, column) for name in self.vector_names}
 
     def restore(self, scalars: Mapping[str, float], vectors: Mapping[str, np.ndarray], column: int = 0) -> None:
         """What an older release did not save is zero. Collective."""
         self.prepare()
         self.clear(column)
-        self.scalar_table[column] = [scalars.get(name, 0.0) for name in self.scalars.dtype.names or ()]
+        self.scalar_table[column] = [scalars.get(name, 0.0) for name in self.scalar_keys]
         for name in vectors.keys() & self.vector_names:
             self.vector(name, column)[:] = vectors[name]
 

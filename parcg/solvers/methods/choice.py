@@ -35,12 +35,14 @@ def build_method(
     if name == "auto":
         name, reason = _faster_method(A, M)
         return build_method(name, A, M)[0], reason
-    if name == "pipelined" and isinstance(M, Pointwise):
-        return PointwisePipelinedPR(A, M), "the preconditioner is cheap enough to apply twice a step"
+    if name == "pipelined" and (isinstance(M, Pointwise) or A.ownership.team.sum_block):
+        predicting = (PointwisePipelinedPR if isinstance(M, Pointwise) else PipelinedPR)(A, M)
+        predicting.tolerated_rounding = 12  # a restart wins back the half digit that this may cost
+        return predicting, "it is the more accurate recurrence"
     if name == "pipelined":
         method = PipelinedGV(A, M)
         method.hands_over = True
-        return method, "it applies the costly preconditioner only once a step"
+        return method, "it applies the costly preconditioner least often"
     if name in _WITH_DIRECTIONS:
         return _WITH_DIRECTIONS[name](A, M, directions), ""
     return method_class(name, M)(A, M), ""

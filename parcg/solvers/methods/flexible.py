@@ -9,6 +9,7 @@ import numpy as np
 from parcg.compiled import kernel
 from parcg.compiled.calls import Call, bound
 from parcg.linalg.arrays import dot as global_dot
+from parcg.linalg.exact_sums import new_reduction
 from parcg.linalg.passes import Sums
 from parcg.parallel.reduction import Reduction
 from parcg.solvers.methods.base import Reduced, reduced, total
@@ -50,7 +51,7 @@ class Flexible(Classic):
         return bound(_step, self.scalars, *self._bind_halves())
 
     def _bind_product(self) -> Reduced:
-        sums = Reduction(self.A.ownership.team, 2 * self.width)
+        sums = new_reduction(self.A.ownership.team, 2 * self.width)
         calls = self.A.bind(self.vectors["p"], self.vectors["s"], before=self._new_direction())
         return reduced(calls + self._dot("ps", sums, 0) + self._dot("pr", sums, 1), sums)
 
