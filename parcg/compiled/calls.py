@@ -64,7 +64,8 @@ def bound_range(function: Any, *arguments: Any) -> Call:
 
 def c_call(address: int, *arguments: int, keep: object = None) -> Call:
     """Of a function that takes up to eight integers or pointers, and returns 0 unless it fails."""
-    return bound(_call_c, Opaque(address, keep), *arguments, *(0,) * (8 - len(arguments)))
+    signed = [word - (word >> 63 << 64) if word > 0 else word for word in arguments]  # as MPICH's handles need
+    return bound(_call_c, Opaque(address, keep), *signed, *(0,) * (8 - len(arguments)))
 
 
 def python_call(function: Callable[[], object]) -> Call:
