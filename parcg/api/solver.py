@@ -15,7 +15,7 @@ from parcg.linalg.complex import is_complex
 from parcg.linalg.operator import Backend, Operator, backend_for, backend_of
 from parcg.preconditioners.build import build_preconditioner, parse_choice
 from parcg.preconditioners.options import AutoOptions
-from parcg.solvers.automatic import Chooser
+from parcg.solvers.automatic import Ladder
 from parcg.solvers.control.setup import require_definite_diagonal
 from parcg.solvers.engine import Engine
 from parcg.solvers.nullspace import Nullspace
@@ -99,11 +99,11 @@ class Solver:
             null = Nullspace(backend, nullspace) if singular else None
             given = None if directions is None else backend.spanned_by(directions, "directions").T.copy()
             basis = null.basis if null else None
-            chooser = Chooser(choice, backend, null) if isinstance(choice, AutoOptions) else None
-            M = chooser.first_choice(stopping) if chooser else build_preconditioner(choice, backend, basis)
+            ladder = Ladder(choice, backend, null) if isinstance(choice, AutoOptions) else None
+            M = ladder.first_choice(stopping) if ladder else build_preconditioner(choice, backend, basis)
             engine = Engine(backend, method, M, stopping, null, given)
-            if chooser and method in CG_METHODS:
-                chooser.watch(engine)
+            if ladder and method in CG_METHODS:
+                ladder.watch(engine)
             engine.recycler = Recycler(backend, recycle) if recycle else None
             engine.setup_seconds = perf_counter() - began
             return engine

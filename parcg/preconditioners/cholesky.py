@@ -8,20 +8,23 @@ from scipy import sparse
 from parcg.linalg.distributed import DistributedMatrix
 from parcg.parallel.memory import require_memory, size_text
 from parcg.preconditioners.base import Preconditioner
+from parcg.preconditioners.costs import Cost
 from parcg.preconditioners.superlu import SuperLU
 from parcg.reference.mumps import Mumps, has_mumps
 
 _SHIFTS = (0.0, 1e-11, 1e-5)  # of the diagonal: none; for a singular matrix; for one that was also rounded in a file
 _ORDERING_BYTES = 40  # a nonzero, on rank 0
+_WORTH_MUMPS = 20_000  # nonzeros: with fewer, SuperLU is as fast and need not start PETSc
 _REMEDY = "Use preconditioner: auto, which factorises only what fits."
 
 
 class Factors(Protocol):
-    """Made from the pattern alone, which gives the three figures. All is collective."""
+    """Made from the pattern alone, which gives the figures. All is collective."""
 
     library: str
     entries: float  # of one triangle
     flops: float
+    cost: Cost
     nbytes: int  # at the peak, on this rank
 
     def factor(self, rows: sparse.csr_array) -> bool:
@@ -33,8 +36,9 @@ class Factors(Protocol):
 def plan_factors(A: DistributedMatrix) -> Factors:
     """Order the rows and count the fill. Raises InputError if the factors will not fit. Collective."""
     team, rows = A.ownership.team, A.rows()
-    require_memory(team, team.is_root * _ORDERING_BYTES * team.sum(int(rows.nnz)), "cholesky's ordering", _REMEDY)
-    factors: Factors = (Mumps if has_mumps(team, rows) else SuperLU)(rows, A.ownership)
+    nonzeros = team.sum(int(rows.nnz))
+    require_memory(team, team.is_root * _ORDERING_BYTES * nonzeros, "cholesky's ordering", _REMEDY)
+    factors: Factors = (Mumps if nonzeros >= _WORTH_MUMPS and has_mumps(team, rows) else SuperLU)(rows, A.ownership)
     require_memory(team, factors.nbytes, f"cholesky's factor of {factors.entries:,.0f} entries", _REMEDY)
     return factors
 
@@ -45,7 +49,7 @@ class Cholesky(Preconditioner):
     name = "cholesky"
 
     def __init__(self, A: DistributedMatrix, factors: Factors, is_singular: bool) -> None:
-        self.ownership, self._A, self._factors = A.ownership, A, factors
+        self.ownership, self._A, self._factors, self.cost = A.ownership, A, factors, factors.cost
         self._shifts = _SHIFTS[is_singular:]
         self._nbytes = self.ownership.team.sum(factors.nbytes)
         self.refresh()

@@ -10,6 +10,7 @@ from parcg.compiled import kernel
 from parcg.errors import InputError
 from parcg.linalg.rows import move_rows
 from parcg.parallel.ownership import Ownership
+from parcg.preconditioners.costs import superlu_cost
 
 _SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True, "Equil": False}}
 _MOST_ENTRIES = 2**29  # its counts are 32-bit, and its arrays grow in large steps
@@ -24,6 +25,7 @@ class SuperLU:
         whole = move_rows(rows, ownership, self._root)
         self.entries, self.flops = self._team.from_root(lambda: self._plan(whole))
         self.nbytes = int(_BYTES_AN_ENTRY * self.entries) * self._team.is_root
+        self.cost = superlu_cost(ownership.global_size, self.entries, self.flops)
 
     def _plan(self, whole: sparse.csr_array) -> tuple[float, float]:
         self._order = _minimum_degree(whole)

@@ -2,6 +2,8 @@
 
 import ctypes
 import sys
+from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from scipy import sparse
@@ -9,10 +11,14 @@ from scipy import sparse
 from parcg.errors import InputError
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
+from parcg.preconditioners.costs import mumps_cost
 from parcg.reference.availability import index_problem, petsc_problem
 from parcg.reference.trial_import import import_crash
 
 _BAD_PIVOT = (-10, -40)  # of MUMPS's error codes
+_MINIMUM_DEGREE, _ITS_OWN_CHOICE = 6, 7  # of its orderings; the second is a nested dissection on a large matrix
+_WORTH_DISSECTING = 2.5e5  # operations a row: saving half of them repays an ordering that takes five times as long
+_CHECKED: WeakSet[Team] = WeakSet()  # the check takes longer than a small factorisation
 
 
 def has_mumps(team: Team, rows: sparse.csr_array) -> bool:
@@ -22,11 +28,12 @@ def has_mumps(team: Team, rows: sparse.csr_array) -> bool:
     is_running = "petsc4py.PETSc" in sys.modules and sys.modules["petsc4py.PETSc"].Sys.isInitialized()
     if team.size < Team.world_size() and team.any(not is_running):
         return False
-    if team.from_root(import_crash) or petsc_problem(team) or index_problem(team, rows.shape[0], rows.nnz):
+    if team not in _CHECKED and (team.from_root(import_crash) or petsc_problem(team)):
         return False
+    _CHECKED.add(team)
     from petsc4py import PETSc
 
-    return PETSc.Sys.hasExternalPackage("mumps")
+    return PETSc.Sys.hasExternalPackage("mumps") and not index_problem(team, rows.shape[0], rows.nnz)
 
 
 class Mumps:
@@ -44,9 +51,17 @@ class Mumps:
         self._matrix = PETSc.Mat().createAIJ((layout, layout), csr=self._arrays(rows), comm=comm)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._b, self._x = self._matrix.createVecs()
-        self._analyse()
+        self._factor: Any = None
+        self._analyse(_MINIMUM_DEGREE)
+        if self.flops > _WORTH_DISSECTING * ownership.global_size:
+            self._analyse(_ITS_OWN_CHOICE)
+        self.cost = mumps_cost(ownership.global_size, self.entries, self.flops, ownership.team.size)
 
-    def _analyse(self) -> None:
+    def _analyse(self, ordering: int) -> None:
+        if self._factor is not None:
+            self._factor.destroy()
+        self._ordering, options = ordering, self._petsc.Options("parcg_")
+        options["mat_mumps_icntl_7"] = ordering  # PETSc 3.18 overwrites what setMumpsIcntl sets
         pc = self._petsc.PC().create(self._matrix.comm)
         pc.setOptionsPrefix("parcg_")
         pc.setOperators(self._matrix)
@@ -56,14 +71,14 @@ class Mumps:
         self._factor = factor = pc.getFactorMatrix()
         pc.destroy()
         self._run("MatCholeskyFactorSymbolic", None)
+        del options["mat_mumps_icntl_7"]
         entries = factor.getMumpsInfog(20)  # in millions, if negative
         self.entries, self.flops = max(entries, -1e6 * entries), factor.getMumpsRinfog(1)
         self.nbytes = 10**6 * factor.getMumpsInfo(15)
 
     def factor(self, rows: sparse.csr_array) -> bool:
         if self._factor.getMumpsInfog(1) < 0:  # PETSc does not try again after a failure
-            self._factor.destroy()
-            self._analyse()
+            self._analyse(self._ordering)
         self._matrix.setValuesCSR(*self._arrays(rows))
         self._matrix.assemble()
         self._matrix.setOption(self._petsc.Mat.Option.SPD, True)

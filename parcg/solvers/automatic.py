@@ -1,17 +1,23 @@
-"""`preconditioner: auto`: a first choice from the matrix, and later ones from the convergence that is observed.
+"""`preconditioner: auto`: a ladder of jacobi, amg, amg with rounds of search, and cholesky.
 
-Work is counted in Jacobi iterations, from the sizes alone, so the same input on the same ranks makes the same choices.
+A solve climbs when the rest of it would cost more than a higher rung with its set-up. Costs come from sizes and
+counts, never from a clock, so the same input on the same ranks makes the same choices.
 """
 
 import math
+import sys
 import weakref
+from copy import copy
+from typing import Any
 
 import numpy as np
 
+from parcg.errors import InputError
 from parcg.linalg.arrays import local_dot
 from parcg.linalg.operator import Backend
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.build import build_preconditioner, check_hints
+from parcg.preconditioners.costs import Cost, Costs
 from parcg.preconditioners.options import OPTIONS, AutoOptions
 from parcg.solvers.control.history import History
 from parcg.solvers.control.policy import Policy
@@ -19,129 +25,143 @@ from parcg.solvers.control.switch import Switch
 from parcg.solvers.engine import Engine
 from parcg.solvers.nullspace import Nullspace
 from parcg.solvers.options import Stopping
-from parcg.solvers.probes import energy, scrambled
+from parcg.solvers.probes import energy
 
-# In units of the work for one nonzero: a row, the calls of an iteration, and what amg adds whatever the size.
-_ROW, _CALLS, _AMG_CALLS, _AMG_START = 8, 15e3, 100e3, 20e6
-# In Jacobi iterations.
-_AMG_SETUP, _AMG_STEP, _CHOLESKY_SETUP, _CHOLESKY_STEP = 60.0, 5.0, 30.0, 3.0
-_CHOLESKY_GAIN = 4.0  # how many times fewer iterations it usually needs than Jacobi
-_CAUTION = 1.5  # both estimates of Jacobi's iterations are low, since they have seen only part of the spectrum
-_FORESIGHT = 16  # times the iterations seen: the residual often rises at first, which says little
+_FORESIGHT = 8  # a prediction reaches at most so many times the iterations seen, as the residual often rises at first
+_CAUTION = 1.5  # predictions for jacobi are low, since they have seen only part of the spectrum
+_SMALL = 10**6  # nonzeros. A larger matrix tries every rung, since its factor would take several times their memory.
+_LONG_ROWS = 20  # nonzeros. Such rows are most often a structure's, whose amg needs hints or the search.
 _MOST_DIGITS = 16 * math.log(10)
 
-_FEW_ROWS, _LONG_ROWS = 20_000, 30  # small shells, beams and solids, on which amg without hints loses to Cholesky
-_AMG_PATIENCE, _SLOW_AMG = 96, 300  # iterations done, and still to do
-_TRIAL = Stopping(rtol=1e-4, max_iterations=20)  # what amg must achieve to displace block-jacobi
-_TRIAL_SHARE = 0.15  # of the work so far, which that trial may cost
 
-
-class Chooser:
-    """The engine's reviewer. Its choices follow from a solve's history, so a resumed solve makes the same ones."""
-
-    interval = 8
+class Ladder:
+    """The engine's reviewer. Its choices follow from a solve's history and `state`, so a resumed solve repeats them."""
 
     def __init__(self, options: AutoOptions, backend: Backend, nullspace: Nullspace | None) -> None:
-        self._options, self._backend, self._nullspace = options, backend, nullspace
-        self._built: dict[str, Preconditioner] = {}
-        self._reviewed = 0  # iterations, in all solves
-        self._settled = False
-
+        self._options, self._backend, self._null = options, backend, nullspace.basis if nullspace else None
         rows, nonzeros = backend.map.ownership.global_size, backend.nonzeros or 0
-        iteration = (nonzeros + _ROW * rows) / backend.team.size + _CALLS
-        self._amg_setup, self._amg_step = _AMG_SETUP + _AMG_START / iteration, _AMG_STEP + _AMG_CALLS / iteration
-        self._has_hints = options.coordinates is not None or options.near_nullspace is not None
-        is_structure = rows < _FEW_ROWS and nonzeros > _LONG_ROWS * rows and not self._has_hints
-        self._stronger = "block-jacobi" if is_structure else "amg"
+        self._costs, self._is_small = Costs(rows, nonzeros, backend.team.size), nonzeros < _SMALL
+        has_hints = options.coordinates is not None or options.near_nullspace is not None
+        self._expects_search = self._is_small and nonzeros > _LONG_ROWS * rows and not has_hints
+        self._solves, self._version = 0, backend.map.version  # begun with the matrix's present values
+        self._factor_cost: Cost | None = None  # known once the rows have been ordered
+        self._searched_out: object = None  # the rung on which the search last gained nothing
+        self._offer: tuple[object, Switch | None] = None, None  # for the other columns of a batch
 
     def first_choice(self, stopping: Stopping) -> Preconditioner:
         """Collective."""
-        A = self._backend.map
-        if A.diagonal is None:
-            return self._choose("none", "the Operator has no diagonal")
-        if self._backend.nonzeros is None:
-            return self._choose("jacobi", "of an Operator only the diagonal is known")
-        check_hints(self._options, self._backend)
-        digits = _digits(stopping.rtol if stopping.rtol or not stopping.atol else Stopping.rtol)
-        needed = min(_CAUTION * digits * math.sqrt(self._least_condition(A.diagonal)) / 2, A.ownership.global_size)
-        if self._backend.team.broadcast(self._pays(needed, digits, 0)):
-            return self._choose(self._stronger, self._why("A has smooth modes of low energy, on which jacobi is slow"))
-        return self._choose("jacobi", "nothing so far says that a stronger one would repay its set-up")
+        A, M = self._backend.map, self._build("none" if self._backend.map.diagonal is None else "jacobi")
+        why = "nothing so far says that a stronger one would repay its set-up"
+        if A.diagonal is None or self._backend.nonzeros is None:
+            why = "the Operator has no diagonal" if A.diagonal is None else "of an Operator only the diagonal is known"
+        else:
+            check_hints(self._options, self._backend)
+            digits = _digits(stopping.rtol if stopping.rtol or not stopping.atol else Stopping.rtol)
+            needed = min(_CAUTION * digits * math.sqrt(self._least_condition(A.diagonal)) / 2, A.ownership.global_size)
+            if higher := self._climb(M, *self._backend.team.broadcast((needed, digits))):
+                M, why = higher, "A has smooth modes of low energy, on which jacobi is slow"
+        M.reason = f"Auto chose {M.name}, because {why}. {M.reason}".strip()
+        return M
 
     def watch(self, engine: Engine) -> None:
         engine.reviewer, self._engine = self, weakref.proxy(engine)  # a cycle would keep the matrix alive
 
     def next_review(self, iteration: int, history: History) -> int:
-        return iteration + self.interval - iteration % self.interval
+        """The first is when a higher rung could pay, and each later one after half as many iterations again."""
+        M, version, start = self._engine.M, self._backend.map.version, history.spectrum_start
+        self._solves, self._version = self._solves * (version == self._version) + (iteration == 0), version
+        if self._backend.nonzeros is None:
+            steps = 64 if M.name == "jacobi" else sys.maxsize
+        else:
+            cheapest = min(self._price(self._next_amg(M), 0), self._price(self._costs.least_factorisation, 0))
+            steps = max(int(cheapest / (_foresight(M) * self._costs.step(M))) + 1, 8)
+        while start + steps <= iteration:
+            steps += steps // 2
+        return start + steps
 
     def review(self, policy: Policy, history: History) -> Switch | None:
-        self._reviewed += self.interval
-        steps = policy.iteration - history.spectrum_start
-        reviews = steps // self.interval
-        if self._settled or not reviews or reviews // (reviews & -reviews) > 3:  # the 1st, 2nd, 3rd, 4th, 6th, 8th, ...
-            return None
+        M, rung = self._engine.M, (self._engine.freshness, self._backend.map.version)
+        if self._offer[0] == rung:
+            return self._offer[1]
+        gammas, lowest = history.gammas[history.spectrum_start :], policy.lowest_norm(history.norms)
+        digits = _digits(policy.target_norm / lowest) if lowest > 0 else 0.0
         # Rank 0 speaks for all, because another processor may round a logarithm differently.
-        name, why = self._backend.team.broadcast(self._proposal(policy, history, steps))
-        if not name:
-            return None
-        if (current := self._engine.M.name) == "block-jacobi":
-            self._settled = True
-            if not self._came_from_amg(history) and not self._amg_passes_trial():
-                del self._built[name]
-                return None
-        M = self._choose(name, why, f"changed from {current} to {name} after {policy.iteration} iterations")
-        return Switch(M.reason, M=M)
-
-    def preconditioner_named(self, name: str) -> Preconditioner | None:
-        usable = ("jacobi", "chebyshev") if self._backend.nonzeros is None else ("jacobi", "block-jacobi", "amg")
-        if name not in usable or self._backend.map.diagonal is None:
-            return None
-        return self._choose(name, "the solve had reached it before its checkpoint")
-
-    def _proposal(self, policy: Policy, history: History, steps: int) -> tuple[str, str]:
-        """What to change to, if anything, and why."""
-        current, start = self._engine.M.name, history.spectrum_start
-        digits = _digits(policy.target_norm / lowest) if (lowest := policy.lowest_norm(history.norms)) > 0 else 0.0
-        rate = _rate(history.gammas[start:])
-        needed = digits / rate if rate else math.inf
-        slow = f"{current} " + (
-            f"would have needed about {needed:,.0f} more" if needed < 1e6 else "was gaining nothing"
-        )
-
-        if self._backend.nonzeros is None:  # a polynomial saves iterations but no products
-            fails = policy.tolerance > 0 and steps >= 64 and needed > policy.max_iterations - policy.iteration
-            return "chebyshev" * (current == "jacobi" and fails), f"{slow}, which max_iterations does not allow"
-        if current == "jacobi":
-            if self._stronger == "amg" and steps < (self._amg_setup - _AMG_SETUP) / 4:
-                return "", ""  # on a small system, a longer look costs little beside amg's start
-            earlier = max(self._reviewed - policy.iteration, 0)
-            return self._stronger * self._pays(_CAUTION * min(needed, _FORESIGHT * steps), digits, earlier), self._why(
-                slow
-            )
-        if current == "amg":
-            # A later start of amg may be a return to it.
-            is_due = steps // self.interval == _AMG_PATIENCE // self.interval and start < 2 * _AMG_PATIENCE
-            return "block-jacobi" * (is_due and needed > _SLOW_AMG and not self._has_hints), slow
-        if self._came_from_amg(history):
-            before = _rate(history.gammas[start - _AMG_PATIENCE : start]) / self._amg_step
-            return "amg" * (steps >= _AMG_PATIENCE and rate / _CHOLESKY_STEP < before / 2), "that was slower still"
-        trial = self._amg_setup + _TRIAL.max_iterations * self._amg_step
-        is_due = _TRIAL_SHARE * _CHOLESKY_STEP * steps > trial and _CHOLESKY_STEP * needed > 2 * trial
-        return "amg" * is_due, f"{slow}, and amg did well in a trial"
-
-    def _came_from_amg(self, history: History) -> bool:
-        return self._stronger == "amg" and history.spectrum_start >= _AMG_PATIENCE
-
-    def _pays(self, jacobi_iterations: float, digits: float, earlier: int) -> bool:
-        """A solver that has done `earlier` iterations in other solves is likely to do more, which share the set-up."""
-        if self._stronger == "amg":
-            setup, solve = self._amg_setup, digits * self._amg_step  # it gains a factor of about e an iteration
+        needed, digits = self._backend.team.broadcast((digits * _pace(gammas) * _CAUTION**M.is_cheap, digits))
+        why = f"would have needed about {needed:,.0f} more" if needed < 1e6 else "was gaining nothing"
+        if self._backend.nonzeros is not None:
+            higher = self._climb(M, min(needed, _foresight(M) * len(gammas)), digits, self._engine.freshness.is_old)
+        elif policy.tolerance > 0 and needed > policy.max_iterations - policy.iteration:  # it saves no products
+            higher, why = self._build("chebyshev"), f"{why}, which max_iterations does not allow"
         else:
-            setup, solve = _CHOLESKY_SETUP, jacobi_iterations * _CHOLESKY_STEP / _CHOLESKY_GAIN
-        return jacobi_iterations > max(setup - earlier / 4, 0.0) + solve
+            higher = None
+        if higher is None:
+            return None
+        change = f"changed from {_title(M)} to {_title(higher)}"
+        change = f"built {higher.name} anew" if higher.name == M.name and self._engine.freshness.is_old else change
+        higher.reason = f"Auto {change} after {policy.iteration} iterations, because it {why}. {higher.reason}".strip()
+        self._offer = rung, Switch(higher.reason, M=higher)
+        return self._offer[1]
 
-    def _why(self, slow: str) -> str:
-        return slow + ", and the matrix is small with long rows" * (self._stronger == "block-jacobi")
+    def state(self) -> dict[str, int]:
+        return {"rounds": getattr(self._engine.M, "rounds", 0), "solves": self._solves}
+
+    def return_to(self, name: str, state: dict[str, int]) -> Preconditioner | None:
+        M, self._solves = self._engine.M, state.get("solves", 1)
+        try:
+            M = M if name == M.name else self._build(name)
+        except (InputError, KeyError):  # the checkpoint is of other settings
+            return None
+        while getattr(M, "rounds", 0) < state.get("rounds", 0) and (searched := _searched(M)):
+            M = searched
+        if M is self._engine.M:
+            return None
+        M.reason = f"Auto chose {_title(M)}, because the solve had reached it before its checkpoint."
+        return M
+
+    def _climb(self, M: Any, needed: float, digits: float, is_old: bool = False) -> Preconditioner | None:
+        """A rung that costs less than so many more iterations with M, built. Collective."""
+        rest = needed * self._costs.step(M)
+        if M.name == "cholesky":
+            if not (is_old and self._price(M.cost, digits) < rest):
+                return None
+            (M := copy(M)).refresh()
+            return M
+        amg = self._price(self._costs.amg if is_old else self._next_amg(M), digits)
+        amg += self._price(self._costs.search, 0) * (self._expects_search and M.name != "amg")
+        if self._is_small and (factorised := self._factorised(min(rest, amg), digits)):
+            return factorised
+        if amg >= rest:
+            return None
+        if M.name != "amg" or is_old:
+            return self._build("amg")
+        if self._searched_out is not self._engine.freshness and (searched := _searched(M)):
+            return searched
+        self._searched_out = self._engine.freshness
+        return self._factorised(rest, digits)
+
+    def _factorised(self, limit: float, digits: float) -> Preconditioner | None:
+        """If that costs less than `limit`, and fits. Its cost is known only once the rows are ordered."""
+        if (
+            max(self._price(cost, digits) for cost in (self._costs.least_factorisation, self._factor_cost) if cost)
+            >= limit
+        ):
+            return None
+        from parcg.preconditioners.cholesky import Cholesky, plan_factors
+
+        A: Any = self._backend.map
+        try:
+            self._factor_cost = (factors := plan_factors(A)).cost
+            return Cholesky(A, factors, self._null is not None) if self._price(factors.cost, digits) < limit else None
+        except InputError:
+            self._factor_cost = Cost(math.inf, 0.0)
+            return None
+
+    def _next_amg(self, M: Preconditioner) -> Cost:
+        return self._costs.search if M.name == "amg" else self._costs.amg
+
+    def _price(self, cost: Cost, digits: float) -> float:
+        """A Solver that has begun several solves is likely to do as many again, which share the set-up."""
+        return cost.setup / max(self._solves, 1) + digits * cost.digit
 
     def _least_condition(self, diagonal: np.ndarray) -> float:
         """From the Rayleigh quotient of one wave along the rows, which is smooth wherever the order is a mesh's."""
@@ -152,25 +172,23 @@ class Chooser:
             own, whole = self._backend.team.sum(local_dot(wave, wave * diagonal)), energy(A, wave)
         return 2 * own / whole if 0 < whole < math.inf and own < math.inf else 1.0
 
-    def _amg_passes_trial(self) -> bool:
-        """On a system of its own, so that the solve keeps its Krylov space if amg fails."""
-        b = scrambled(self._backend.numbering, 0)
-        b *= np.sqrt(self._backend.map.diagonal)  # type: ignore[arg-type]
-        if self._nullspace is not None:
-            self._nullspace.remove_from(b)
-        trial = Engine(self._backend, "classic", self._build("amg"), _TRIAL, self._nullspace)
-        return trial.run(self._backend.to_vector(b)).converged
-
-    def _choose(self, name: str, why: str, what: str = "") -> Preconditioner:
-        M = self._build(name)
-        M.reason = f"Auto {what or f'chose {name}'}, because {why}."
-        return M
-
     def _build(self, name: str) -> Preconditioner:
-        if name not in self._built:
-            options, null = self._options if name == "amg" else OPTIONS[name](), self._nullspace
-            self._built[name] = build_preconditioner(options, self._backend, null.basis if null else None)
-        return self._built[name]
+        return build_preconditioner(self._options if name == "amg" else OPTIONS[name](), self._backend, self._null)
+
+
+def _searched(amg: Any) -> Preconditioner | None:
+    """After one more round, if that gains anything. It is a copy, since other columns may be in mid-solve."""
+    (amg := copy(amg)).reason = ""
+    return amg if amg.improve() else None
+
+
+def _foresight(M: Preconditioner) -> int:
+    return _FORESIGHT * (3 if M.is_cheap else 1)  # leaving jacobi too soon costs least
+
+
+def _title(M: Preconditioner) -> str:
+    rounds = getattr(M, "rounds", 0)
+    return f"amg with {rounds} round{'s' * (rounds > 1)} of search" if rounds else M.name
 
 
 def _digits(reduction: float) -> float:
@@ -178,8 +196,8 @@ def _digits(reduction: float) -> float:
     return min(max(-math.log(reduction), 0.0), _MOST_DIGITS) if reduction > 0 else _MOST_DIGITS
 
 
-def _rate(gammas: np.ndarray) -> float:
-    """The digits gained in an iteration over the second half of a run, from its values of r·Mr."""
+def _pace(gammas: np.ndarray) -> float:
+    """The iterations that a digit took over the second half of a run, from its values of r·Mr."""
     half = len(gammas) // 2
-    before, after = min(gammas[:half], default=0.0), min(gammas[half:], default=0.0)
-    return math.log(before / after) / (2 * (len(gammas) - half)) if 0 < after < before < math.inf else 0.0
+    before, after = gammas[:half].min(), gammas[half:].min()
+    return 2 * (len(gammas) - half) / math.log(before / after) if 0 < after < before < math.inf else 1e300

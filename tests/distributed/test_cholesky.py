@@ -21,6 +21,7 @@ from support import distribute, everywhere, laplacian, part, random_spd, tridiag
 
 @pytest.fixture(params=["SuperLU", "MUMPS"], autouse=True)
 def library(request, comm, monkeypatch):
+    monkeypatch.setattr(cholesky, "_WORTH_MUMPS", 0)
     if request.param == "SuperLU":
         monkeypatch.setattr(cholesky, "has_mumps", lambda team, rows: False)
     elif not cholesky.has_mumps(Team.of(comm), tridiagonal(3)):

@@ -135,7 +135,7 @@ class Driver:
         if method.M is not self.method.M:
             self.notes.append(method.M.reason)
             self.history.spectrum_start = self.policy.iteration
-        self.method, self.column = method, column
+        self.method, self.column, self._switch = method, column, None
         self.start_from(measured)
 
     def finish(self) -> Measurement:

@@ -43,7 +43,7 @@ class Setup:
 
     def use_preconditioner(self, M: Preconditioner) -> None:
         """From now on, with the method that was asked for, or that suits M if there is a choice."""
-        self.M, self.freshness = M, Freshness(self.backend.map)
+        self.M, self.freshness = M, Freshness(self.backend)
         self.method, self.reason = build_method(self.requested_method, self.backend.map, M, self._directions)
         self._methods = {self.method.name: self.method}
 
@@ -62,14 +62,21 @@ class Setup:
     def refresh(self) -> None:
         began = perf_counter()
         self.follow_matrix()
-        if self.freshness.is_old:
+        if self.freshness.is_old or self.freshness.is_poor:
             self._refresh_preconditioner()
         self.setup_seconds = perf_counter() - began
 
     def _refresh_preconditioner(self) -> None:
+        M: Any = self.M
         with np.errstate(all="ignore"):  # overflow ends in a status of the solve
-            self.M.refresh()
-        self.freshness = Freshness(self.backend.map)
+            if M.name != "amg":
+                M.refresh()
+            elif self.freshness.mends(M):
+                return
+            else:
+                M.rebuild()
+                M.reason = "A refresh built amg anew, because the new values had made its levels poor."
+        self.freshness = Freshness(self.backend)
 
     def switch(self, switch: Switch, current: Method) -> Method:
         """The method with which a solve goes on."""
@@ -85,8 +92,8 @@ class Setup:
     def repeat_switches(self, saved: dict[str, Any]) -> Method:
         """Arrive where a solve was that had switched before its checkpoint, as far as today's settings allow."""
         method, preconditioner = saved["setting"][:2]
-        if preconditioner != self.M.name and self.reviewer is not None:
-            self.switch(Switch("", M=self.reviewer.preconditioner_named(preconditioner)), self.method)
+        if self.reviewer is not None:
+            self.switch(Switch("", M=self.reviewer.return_to(preconditioner, saved.get("reviewer", {}))), self.method)
         may_switch = method == "flexible" and self.method.is_cg and saved.get("notes")
         return self.switch(Switch("", method if may_switch else None), self.method)
 

@@ -25,6 +25,7 @@ def take_snapshot(driver: Driver) -> Snapshot:
     scalars = {
         "method": driver.setup.method.name, "setting": _setting(driver), "state": state, "progress": progress,
         "probe": _probe(driver), "notes": driver.notes, "spectrum_start": history.spectrum_start,
+        "reviewer": driver.setup.reviewer.state() if driver.setup.reviewer else {},
     }  # fmt: skip
     vectors = {name: numbering.to_user(vector) for name, vector in vectors.items()}
     return Snapshot(driver.policy.iteration, scalars, history.series(), vectors)

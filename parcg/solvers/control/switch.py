@@ -25,5 +25,8 @@ class Reviewer(Protocol):
 
     def review(self, policy: Policy, history: History) -> Switch | None: ...
 
-    def preconditioner_named(self, name: str) -> Preconditioner | None:
-        """The one that this reviewer had switched to before a checkpoint, built again."""
+    def state(self) -> dict[str, int]:
+        """For a checkpoint."""
+
+    def return_to(self, name: str, state: dict[str, int]) -> Preconditioner | None:
+        """The preconditioner of a checkpoint, built again, unless that is the present one or cannot be had."""

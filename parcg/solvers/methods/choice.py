@@ -32,6 +32,8 @@ def build_method(
     name: str, A: LinearMap, M: Preconditioner, directions: np.ndarray | None = None
 ) -> tuple[Method, str]:
     """The method, and the reason if there was a choice. Collective."""
+    if name in ("auto", "pipelined") and M.name == "cholesky":
+        return Classic(A, M), "an exact factorisation needs one step, with nothing to overlap"
     if name == "auto":
         name, reason = _faster_method(A, M)
         return build_method(name, A, M)[0], reason
