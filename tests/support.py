@@ -42,6 +42,17 @@ def random_spd(n, seed=0, entries_a_row=4):
     return with_random_values(sparse.csr_array((np.ones(len(i)), (i, j)), shape=(n, n)), seed)
 
 
+def with_fixed_rows(matrix, fixed, diagonal=1.0, keeps_zeros=False):
+    """Those rows hold only their diagonal, and their columns stay, as after PETSc's MatZeroRows."""
+    matrix = sparse.csr_array(matrix, copy=True)
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    matrix.data[np.isin(rows, fixed)] = 0.0
+    matrix[fixed, fixed] = diagonal
+    if not keeps_zeros:
+        matrix.eliminate_zeros()
+    return matrix
+
+
 def single_precision_product(n):
     """GᵀWG + I assembled in float32, which leaves it symmetric only to about 1e-8."""
     rng = np.random.default_rng(0)

@@ -39,20 +39,26 @@ def precondition(engine: Engine, values: np.ndarray) -> np.ndarray:
 @np.errstate(all="ignore")  # the borrower sees any NaN
 def _in_blocks(engine: Engine, block: np.ndarray) -> np.ndarray:
     M, numbering, null = engine.M, engine.backend.numbering, engine.nullspace
+    conversion, widest = engine.backend.map.conversion, _WIDTHS[-1] if M.takes_columns else 1
     image = np.empty(block.shape)
 
     def project(columns: np.ndarray) -> None:
+        if conversion is not None:
+            columns[conversion.fixed] = 0.0
         if null is not None:
             for column in columns.T:
                 null.remove_from(column)
 
-    for first in range(0, block.shape[1], _WIDTHS[-1]):
-        given = numbering.to_working(block[:, first : first + _WIDTHS[-1]])
+    for first in range(0, block.shape[1], widest):
+        given = numbering.to_working(block[:, first : first + widest])
         count = given.shape[1]
         x = np.zeros((len(given), next(width for width in _WIDTHS if width >= count)))
         x[:, :count], out = given, np.empty_like(x)
         project(x)
         M.apply(*((x[:, 0], out[:, 0]) if count == 1 else (x, out)))
         project(out)
-        np.multiply(numbering.to_user(out[:, :count]), M.eigenvalue_scale, out=image[:, first : first + count])
+        out = M.eigenvalue_scale * out[:, :count]
+        if conversion is not None:  # the user's signs, and the fixed rows solved exactly
+            out = conversion.signs[:, None] * conversion.satisfy(given, out)
+        image[:, first : first + count] = numbering.to_user(out)
     return image

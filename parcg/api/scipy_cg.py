@@ -1,5 +1,6 @@
 """`cg`, with the arguments and results of `scipy.sparse.linalg.cg`."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,11 +13,12 @@ from parcg.errors import InputError
 from parcg.linalg.arrays import number_array, require_finite
 from parcg.linalg.checks import Origin
 from parcg.linalg.matrix import build_matrix
-from parcg.linalg.operator import Operator
+from parcg.linalg.operator import Operator, backend_of
 from parcg.linalg.rows import as_rows
 from parcg.parallel.team import Team
 from parcg.preconditioners.build import parse_choice
 from parcg.preconditioners.custom import Scaling
+from parcg.solvers.control.setup import require_definite_diagonal
 from parcg.solvers.options import Stopping
 from parcg.solvers.result import Result
 
@@ -99,18 +101,28 @@ class _System:
 
     def _operator(self, sign: float) -> Operator:
         A = self._A
-        if not sparse.issparse(A):  # a dense matrix is fastest in BLAS
-            return self._wrap(A, sign, self._a_takes)
+        if not sparse.issparse(A):  # a dense matrix is fastest in BLAS, but may have rows to eliminate
+            has_fixed_rows = not hasattr(A, "matvec") and np.count_nonzero(A, axis=1).min() <= 1
+            return self._converted(A, sign) if has_fixed_rows else self._wrap(A, sign, self._a_takes)
         rows = as_rows(A, "A")
         diagonal = sign * rows.diagonal()
         if diagonal.imag.any() and (diagonal.real >= 0).all():  # a Matrix judges whether that is only rounding
             return build_matrix(sign * rows, self._team, Origin().given_as(A))
-        # An empty row, or one of the other sign, is no obstacle while the residual stays zero there.
         if not (diagonal.real > 0).all():
-            return self._wrap(rows, sign)
+            return self._converted(rows, sign)
         if rows.nnz < _WORTH_PACKING and _is_finite_and_hermitian(rows):
             return self._wrap(rows, sign, diagonal=diagonal.real)
         return build_matrix(rows if sign > 0 else -rows, self._team, Origin().given_as(A))
+
+    def _converted(self, entries: Any, sign: float) -> Operator:
+        """What needs no conversion, or would be refused after it, runs as it is and has SciPy's iterates."""
+        rows = sign * as_rows(entries, "A")
+        if (rows.diagonal().real < 0).any() or not _is_finite_and_hermitian(rows):
+            with contextlib.suppress(InputError):
+                matrix = build_matrix(rows, self._team, Origin().given_as(self._A))
+                require_definite_diagonal(backend_of(matrix))
+                return matrix
+        return self._wrap(entries, sign)
 
     def _preconditioner(self, sign: float) -> Operator | None:
         M: Any = self._M

@@ -97,6 +97,7 @@ class Solver:
                 backend = reproducible_copy(backend)
             require_definite_diagonal(backend)
             null = Nullspace(backend, nullspace) if singular else None
+            null = null if null and null.basis.shape[1] else None  # it may have named only empty rows
             given = None if directions is None else backend.spanned_by(directions, "directions").T.copy()
             basis = null.basis if null else None
             ladder = Ladder(choice, backend, null) if isinstance(choice, AutoOptions) else None

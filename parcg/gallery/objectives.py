@@ -58,7 +58,11 @@ def rosenbrock(ownership: Ownership) -> Problem:
 
 def quadratic(A: Operator, b: np.ndarray) -> Problem:
     """½ x·Ax - b·x."""
-    multiply = _multiplier(A)
+    multiply, conversion = _multiplier(A), backend_of(A).map.conversion
+    if conversion is not None:
+        if backend_of(A).team.any((conversion.entries.row != conversion.entries.col).any()):
+            raise InputError("A quadratic needs a symmetric matrix: zero the columns of its fixed rows too.")
+        multiply = lambda x: (A @ x).local  # noqa: E731
 
     def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = multiply(x)

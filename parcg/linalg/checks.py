@@ -8,7 +8,9 @@ from scipy import sparse
 from parcg.compiled import kernel, setup_kernel
 from parcg.errors import InputError
 from parcg.linalg.arrays import all_finite, mixed
+from parcg.linalg.conversion import Conversion, convert
 from parcg.linalg.split import Split
+from parcg.linalg.storage.triangle import Triangle
 from parcg.parallel.exchange import route
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
@@ -62,12 +64,9 @@ def require_positive_diagonal(diagonal: np.ndarray, ownership: Ownership, origin
         if (diagonal <= 0).any():
             local = int(np.argmax(diagonal <= 0))
             if all_negative:
-                advice = "Every diagonal entry is negative: if the matrix is negative definite, negate both A and b."
+                advice = "Every diagonal entry is negative: if the operator is negative definite, negate it and b."
             elif diagonal[local] == 0:
-                advice = (
-                    "Remove unknowns that nothing constrains, or put 1 on their diagonal; "
-                    "a saddle-point system needs another method, such as MINRES."
-                )
+                advice = "A saddle-point system needs another method, such as MINRES."
             else:
                 advice = "Check the signs in that row; an indefinite system needs another method, such as MINRES."
             raise InputError(
@@ -76,38 +75,56 @@ def require_positive_diagonal(diagonal: np.ndarray, ownership: Ownership, origin
             )
 
 
-class Symmetry(NamedTuple):
-    exact: bool  # on every rank
+class Symmetric(NamedTuple):
+    """What is stored of a matrix, and what the user's own differs by."""
+
+    split: Split
     remainder: sparse.coo_array | None  # added in order to the mirrored lower triangle, it gives the owned upper one
-    is_paired: bool  # whether every place of the remainder is in the mirrored pattern
+    conversion: Conversion | None
+    is_exact: bool  # whether it differs on no rank
+    is_paired: bool  # whether the mirrored pattern is known to have a place for each of this rank's differences
+    fault: tuple[int, int] | None  # an entry of this rank that is too far from its mirror image, or not finite
 
 
-def require_symmetry(rows: sparse.csr_array, split: Split, halo: Halo, origin: Origin) -> Symmetry:
-    """Refuse a matrix that is not symmetric to rounding."""
-    symmetry, fault = compare_triangles(rows.indptr, split, halo, origin)
-    if (found := halo.team.first(fault)) is not None:
+def require_symmetry(rows: sparse.csr_array, split: Split, halo: Halo, origin: Origin) -> Symmetric:
+    """Refuse a matrix that is not symmetric to rounding, apart from the columns of its fixed rows."""
+    form = symmetric_form(rows.indptr, split, halo, origin)
+    if form.conversion is not None and form.conversion.is_triangular:
+        form = _compare_triangles(rows.indptr, split, halo, origin)
+    if (found := halo.team.first(form.fault)) is not None:
         raise InputError(_describe_asymmetry(rows, halo.ownership, origin, *found))
-    return symmetry
+    return form
 
 
-def compare_triangles(
+def symmetric_form(
     pointers: np.ndarray, split: Split, halo: Halo, origin: Origin, is_mirrored: bool = False
-) -> tuple[Symmetry, tuple[int, int] | None]:
-    """Also an entry of this rank that is too far from its mirror image, or not finite, if there is one.
+) -> Symmetric:
+    """Converts only what CG cannot take as it is.
 
     `is_mirrored` promises that the owned block's pattern is symmetric and has every diagonal entry.
     """
+    form = _compare_triangles(pointers, split, halo, origin, is_mirrored)
+    if not halo.team.any(form.fault is not None or split.diagonal.min(initial=1.0) <= 0):
+        return form
+    split, conversion = convert(pointers, split, halo)
+    form = _compare_triangles(pointers, split, halo, origin, is_mirrored)
+    return form._replace(conversion=conversion, is_exact=False, is_paired=form.is_paired and not conversion.entries.nnz)
+
+
+def _compare_triangles(
+    pointers: np.ndarray, split: Split, halo: Halo, origin: Origin, is_mirrored: bool = False
+) -> Symmetric:
     team, first, size = halo.team, halo.ownership.owned.start, halo.ownership.local_size
     tolerance = team.max(origin.tolerance)
     room = len(split.triangle.values) + 1  # only the pages that are written take memory
-    work = _, places, terms = np.empty(size, np.uint64), np.empty((2, room), np.int32), np.empty(room)
-    count, is_paired = _compare_owned(pointers, *split.triangle, split.diagonal, tolerance, is_mirrored, *work)
-    ghosts_exact = _ghosts_cancel(split, halo)
+    found = _Differences(split.diagonal, tolerance, np.empty((2, room), np.int32), np.empty(room))
+    count, is_paired = _compare_owned(pointers, split.triangle, is_mirrored, np.empty(size, np.uint64), found)
+    ghosts_exact, (places, terms) = _ghosts_cancel(split, halo), found[2:]
     fault = None if ghosts_exact else _compare_ghosts(split, halo, tolerance)
     if count < 0:
         fault = first + int(places[0, 0]), first + int(places[1, 0])
     remainder = sparse.coo_array((terms[:count], places[:, :count]), (size, size), copy=True) if count > 0 else None
-    return Symmetry(ghosts_exact and not team.any(count), remainder, is_paired), fault
+    return Symmetric(split, remainder, None, ghosts_exact and not team.any(count), is_paired, fault)
 
 
 def _ghosts_cancel(split: Split, halo: Halo) -> bool:
@@ -146,18 +163,17 @@ def _describe_asymmetry(rows: sparse.csr_array, ownership: Ownership, origin: Or
     if origin.is_complex:
         i, j = i - i % 2, j - j % 2
 
-    def look_up(row: int, column: int) -> tuple[Any, bool]:
-        found = None
+    def look_up(row: int, column: int) -> Any:
+        value: Any = None
         if row in ownership.owned:
             entries = slice(rows.indptr[row - first], rows.indptr[row - first + 1])
             columns, values = rows.indices[entries], rows.data[entries]
-            value: Any = float(values[columns == column].sum())
+            value = float(values[columns == column].sum())
             if origin.is_complex:
                 value = complex(value, 0.0 - values[columns == column + 1].sum())
-            found = value, not values[columns != row].any()
-        return team.broadcast(found, root=int(ownership.owner_of(np.array(row))))
+        return team.first(value)
 
-    (upper, i_is_bare), (lower, j_is_bare) = look_up(i, j), look_up(j, i)
+    upper, lower = look_up(i, j), look_up(j, i)
     has_lower, has_upper = (
         team.any(part.count_nonzero()) for part in (sparse.tril(rows, first - 1), sparse.triu(rows, first + 1))
     )
@@ -169,12 +185,7 @@ def _describe_asymmetry(rows: sparse.csr_array, ownership: Ownership, origin: Or
     elif not (has_lower and has_upper):
         cause = (
             "Only one triangle is stored: give both, or in a Matrix Market file change 'general' to 'symmetric' in the "
-            "header. (If it is meant as it is, boundary rows may have been replaced without their columns.)"
-        )
-    elif i_is_bare or j_is_bare:
-        cause = (
-            f"Row {origin.row(i if i_is_bare else j)} has only its diagonal, so boundary rows were probably "
-            "replaced without their columns: zero those columns too, and move their terms to b."
+            "header. (If it is meant as it is, zero the columns of the boundary rows, and move their terms to b.)"
         )
     elif abs(upper - lower.conjugate()) < 1e-4 * abs(upper):
         cause = f"If the difference is only rounding, use (A + A{'.conj()' * origin.is_complex}.T) / 2."
@@ -194,16 +205,22 @@ def _hash_entries(pointers: np.ndarray, columns: np.ndarray, bits: np.ndarray, f
     return np.int64(total)  # type: ignore[return-value]
 
 
+class _Differences(NamedTuple):
+    diagonal: np.ndarray
+    tolerance: float
+    places: np.ndarray  # a row of rows and one of columns
+    terms: np.ndarray
+
+
 @kernel
 def _compare_owned(
-    pointers: np.ndarray, begin: np.ndarray, end: np.ndarray, columns: np.ndarray, values: np.ndarray, first: int,
-    diagonal: np.ndarray, tolerance: float, is_mirrored: bool, cursors: np.ndarray, places: np.ndarray,
-    terms: np.ndarray,
-) -> tuple[int, bool]:  # fmt: skip
+    pointers: np.ndarray, triangle: Triangle, is_mirrored: bool, cursors: np.ndarray, found: _Differences
+) -> tuple[int, bool]:
     """Meet each lower entry with a cursor over the upper ones in its column's row: one pass, and no transposed copy.
 
     Returns the number of terms in the remainder, or -1 with a fault in places[:, 0]; and `is_paired`.
     """
+    begin, end, columns, values, first = triangle
     size, count, is_paired, one = len(begin), 0, True, np.uint64(1)
     for i in range(size):
         cursors[i] = end[i] + (end[i] < pointers[i + 1] and columns[np.uint64(end[i])] == first + i)
@@ -215,28 +232,24 @@ def _compare_owned(
                 continue
             stop, upper = np.uint64(pointers[j + one]), 0.0
             while mirror < stop and columns[mirror] < first + i:
-                count = _note(
-                    j, columns[mirror] - first, values[mirror], 0.0, diagonal, tolerance, places, terms, count
-                )
+                count = _note(j, columns[mirror] - first, values[mirror], 0.0, found, count)
                 mirror, is_paired = mirror + one, is_paired and values[mirror] == 0
             if mirror < stop and columns[mirror] == first + i:
                 mirror, upper = mirror + one, values[mirror]
             cursors[j] = mirror
             if upper - values[entry] != 0:
-                count = _note(j, i, upper, values[entry], diagonal, tolerance, places, terms, count)
+                count = _note(j, i, upper, values[entry], found, count)
     for row in range(np.uint64(0 if is_mirrored else size)):  # upper entries that no lower one has claimed
         mirror = cursors[row]
         while mirror < pointers[row + one] and columns[mirror] < first + size:
-            count = _note(row, columns[mirror] - first, values[mirror], 0.0, diagonal, tolerance, places, terms, count)
+            count = _note(row, columns[mirror] - first, values[mirror], 0.0, found, count)
             mirror, is_paired = mirror + one, is_paired and values[mirror] == 0
     return count, is_paired
 
 
 @kernel
-def _note(
-    i: Any, j: Any, upper: float, lower: float, diagonal: np.ndarray, tolerance: float, places: np.ndarray,
-    terms: np.ndarray, count: int,
-) -> int:  # fmt: skip
+def _note(i: Any, j: Any, upper: float, lower: float, found: _Differences, count: int) -> int:
+    diagonal, tolerance, places, terms = found
     difference, scale = upper - lower, max(abs(upper), abs(lower), min(abs(diagonal[i]), abs(diagonal[j])))
     if count < 0 or difference == 0:
         return count

@@ -6,9 +6,10 @@ from scipy import sparse
 from parcg.compiled import kernel
 from parcg.compiled.processor import REGISTER_LANES
 from parcg.linalg.arrays import padded
+from parcg.linalg.checks import Symmetric
 from parcg.linalg.compensated import subtract_product
+from parcg.linalg.conversion import differences
 from parcg.linalg.product import Product
-from parcg.linalg.split import Split
 from parcg.linalg.storage.choice import store_triangle
 from parcg.linalg.storage.ghost_block import GhostBlock
 from parcg.linalg.storage.triangle import LocalRows
@@ -21,8 +22,9 @@ class DistributedMatrix(Product):
     residuals include it.
     """
 
-    def __init__(self, split: Split, halo: Halo, asymmetry: sparse.coo_array | None = None) -> None:
-        self.ownership, self.halo, self.asymmetry = halo.ownership, halo, asymmetry
+    def __init__(self, form: Symmetric, halo: Halo) -> None:
+        split, self.asymmetry, self.conversion = form[:3]
+        self.ownership, self.halo = halo.ownership, halo
         self._padded_diagonal = padded(split.diagonal)
         self.diagonal = self._padded_diagonal[: len(split.diagonal)]
         self.storage, self.outside = store_triangle(split.triangle), GhostBlock(split.ghost_block)
@@ -30,10 +32,11 @@ class DistributedMatrix(Product):
             self.lanes = (0,) * REGISTER_LANES
         self.reach = split.triangle.reach()
 
-    def pour(self, split: Split, asymmetry: sparse.coo_array | None) -> None:
+    def pour(self, form: Symmetric) -> None:
         """New values on the same pattern."""
+        split, self.asymmetry, self.conversion = form[:3]
         self.storage.pour(split.triangle)
-        self.diagonal[:], self.outside.values[:], self.asymmetry = split.diagonal, split.ghost_block.values, asymmetry
+        self.diagonal[:], self.outside.values[:] = split.diagonal, split.ghost_block.values
         self.version += 1
 
     def padded_diagonal(self) -> np.ndarray:
@@ -47,6 +50,8 @@ class DistributedMatrix(Product):
             super().residual(b, x, out)
         if self.asymmetry is not None:
             out -= self.asymmetry @ x
+        if self.conversion is not None:
+            out -= self.conversion.product(x)
 
     def lower(self) -> LocalRows:
         """The owned block's strict lower triangle, with sorted columns and the stored zeros."""
@@ -56,20 +61,18 @@ class DistributedMatrix(Product):
         """The entries in other ranks' columns. Column k is the global column halo.ghosts[k]."""
         return self.outside.rows()
 
-    def rows(self, with_asymmetry: bool = False) -> sparse.csr_array:
-        """This rank's whole rows, sorted, with global columns and the stored zeros."""
-        lower, outside, (size, total) = (
-            self.lower(),
-            self.ghost_rows(),
-            (len(self.diagonal), self.ownership.global_size),
-        )
+    def rows(self, as_given: bool = False) -> sparse.csr_array:
+        """This rank's whole rows, sorted, with global columns and the stored zeros: as stored, or as the user's."""
+        lower, outside, size, total = self.lower(), self.ghost_rows(), len(self.diagonal), self.ownership.global_size
         count = 2 * len(lower.values) + size + len(outside.values)
         index = np.int32 if max(count, total) < 2**31 else np.int64
         pointers, columns, values = np.zeros(size + 1, index), np.empty(count, index), np.empty(count)
         first, cursors = self.ownership.owned.start, np.zeros(size, np.int64)
         _mirror(*lower, self.diagonal, *outside, self.halo.ghosts, first, cursors, pointers, columns, values)
-        if with_asymmetry and (upper := self.asymmetry) is not None:
-            _add_entries(upper.row, upper.col, upper.data, first, pointers, columns, values)
+        if as_given:
+            _add_entries(*differences(self.asymmetry, self.conversion, first), pointers, columns, values)
+        if as_given and self.conversion is not None:
+            values *= np.repeat(self.conversion.signs, np.diff(pointers))
         return sparse.csr_array((values, columns, pointers), shape=(size, total))
 
 
@@ -102,12 +105,11 @@ def _mirror(
 
 @kernel
 def _add_entries(
-    i: np.ndarray, j: np.ndarray, terms: np.ndarray, first: int, pointers: np.ndarray, columns: np.ndarray,
-    values: np.ndarray,
-) -> None:  # fmt: skip
+    i: np.ndarray, j: np.ndarray, terms: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> None:
     for term in range(len(terms)):
         low, high = np.int64(pointers[i[term]]), np.int64(pointers[i[term] + 1]) - 1
         while low < high:
             middle = (low + high) // 2
-            low, high = (middle + 1, high) if columns[middle] < first + j[term] else (low, middle)
+            low, high = (middle + 1, high) if columns[middle] < j[term] else (low, middle)
         values[low] += terms[term]

@@ -10,6 +10,7 @@ from parcg.compiled.calls import Call, Program, bound_range, counted_as, python_
 from parcg.compiled.clock import PRODUCT
 from parcg.compiled.processor import REGISTER_LANES
 from parcg.linalg.arrays import padded, work_vectors
+from parcg.linalg.conversion import Conversion
 from parcg.linalg.passes import Pass, Sums
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.reduction import Reduction
@@ -28,6 +29,7 @@ class LinearMap:
 
     ownership: Ownership
     diagonal: np.ndarray | None = None
+    conversion: Conversion | None = None  # if the user's matrix is not this one; it may change with the values
     takes_columns = False  # if not, `apply` is handed one column at a time
     # The SIMD width for passes beside this product. 512-bit arithmetic lowers some processors' clock for a while,
     # which slows a product that does not use it by a quarter.
@@ -80,9 +82,17 @@ class LinearMap:
         return padded(self.diagonal)
 
     def residual(self, b: np.ndarray, x: np.ndarray, out: np.ndarray, exact: bool = False) -> None:
-        """out = b - A x with the user's own A; `exact` asks for extended precision where the entries are known."""
+        """out = b - A x with the user's own A, but for a conversion's signs, which b must have too.
+
+        `exact` asks for extended precision where the entries are known.
+        """
         self.apply(x, out)
         np.subtract(b, out, out=out)
+
+    def given_product(self, x: np.ndarray) -> np.ndarray:
+        """With the user's own A."""
+        self.residual(np.zeros_like(x), x, out := np.empty_like(x))
+        return np.subtract(0.0, out if self.conversion is None else self.conversion.signs * out, out=out)
 
     def apply_by_column(self, x: np.ndarray, out: np.ndarray) -> None:
         vector, image = np.empty((2, len(x)))

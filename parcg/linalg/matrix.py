@@ -8,8 +8,9 @@ from scipy import sparse
 
 from parcg.errors import InputError
 from parcg.linalg.arrays import number_array
-from parcg.linalg.checks import Origin, require_finite_entries, require_symmetry
+from parcg.linalg.checks import Origin, Symmetric, require_finite_entries, require_symmetry, symmetric_form
 from parcg.linalg.complex import complex_form, real_form
+from parcg.linalg.conversion import differences
 from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.numbering import Numbering
 from parcg.linalg.operator import Backend, Operator, backend_of
@@ -175,15 +176,15 @@ def _store(rows: sparse.csr_array, ownership: Ownership, origin: Origin, partiti
     require_finite_entries(rows, ownership, origin)
     split = split_rows(rows, ownership.owned.start)
     halo = Halo(ownership, split.ghosts)
-    symmetry = require_symmetry(rows, split, halo, origin)
+    form = require_symmetry(rows, split, halo, origin)
     permutation, rows, split, halo = working_order(rows, split, halo, partition)
-    if permutation is not None and not symmetry.exact:
-        symmetry = require_symmetry(rows, split, halo, origin)  # other entries are now in the upper triangle
-    if symmetry.remainder is not None and not symmetry.is_paired:
-        first = halo.ownership.owned.start
-        split = split_rows(_with_mirrored_zeros(rows, symmetry.remainder, first), first)
-    stored = DistributedMatrix(split, halo, symmetry.remainder)
-    return Backend(stored, permutation or Numbering(ownership), origin, nonzeros)
+    if permutation is not None:  # other entries are now in the upper triangle
+        form = form._replace(split=split) if form.is_exact else symmetric_form(rows.indptr, split, halo, origin)
+    if not form.is_exact and halo.team.any(not form.is_paired):
+        rows = _with_mirrored_zeros(rows, form, halo.ownership)
+        split = split_rows(rows, halo.ownership.owned.start)
+        form = symmetric_form(rows.indptr, split, halo := Halo(halo.ownership, split.ghosts), origin)
+    return Backend(DistributedMatrix(form, halo), permutation or Numbering(ownership), origin, nonzeros)
 
 
 def _store_complex(rows: sparse.csr_array, ownership: Ownership, origin: Origin, partition: str, count: int) -> Backend:
@@ -193,16 +194,20 @@ def _store_complex(rows: sparse.csr_array, ownership: Ownership, origin: Origin,
     return backend
 
 
-def _with_mirrored_zeros(rows: sparse.csr_array, upper: sparse.coo_array, first: int) -> sparse.csr_array:
-    """Only the lower triangle's pattern is stored, so it must cover the upper one's."""
-    given = rows.tocoo()
-    places = np.append(given.row, upper.col), np.append(given.col, upper.row.astype(np.int64) + first)
-    return sparse.csr_array((np.append(given.data, np.zeros(upper.nnz)), places), shape=rows.shape)
+def _with_mirrored_zeros(rows: sparse.csr_array, form: Symmetric, ownership: Ownership) -> sparse.csr_array:
+    """Only the lower triangle's pattern is stored, so it must cover the upper one's. Collective."""
+    i, j, terms = differences(form.remainder, form.conversion, ownership.owned.start)
+    mirrored = rows_from_triples(ownership, j, i + ownership.owned.start, np.ones(len(terms)))
+    # SciPy's sum drops zeros, so it is taken of marks.
+    whole = sparse.csr_array((np.full(rows.nnz, np.inf), rows.indices, rows.indptr), rows.shape) + mirrored
+    is_given, whole.data = np.isinf(whole.data), np.zeros(whole.nnz)
+    whole.data[is_given] = rows.data
+    return whole
 
 
 def _restored(stored: DistributedMatrix, numbering: Numbering) -> sparse.csr_array:
     """Further copies are made from these rows and checked against them, so they are checked too."""
-    rows = numbering.restore_matrix(stored.rows(with_asymmetry=True), stored.halo)
+    rows = numbering.restore_matrix(stored.rows(as_given=True), stored.halo)
     require_same_product(stored, rows, numbering)
     return rows
 

@@ -73,7 +73,7 @@ class Permutation(Numbering):
         Values of any dtype, zeros too, are only moved.
         """
         names = np.concatenate([self.new_indices, halo.fetch(self.new_indices)])
-        renamed = sparse.csr_array((rows.data, renamed_columns(rows, split, names), rows.indptr), shape=rows.shape)
+        renamed = sparse.csr_array((rows.data, renamed_columns(split, names), rows.indptr), shape=rows.shape)
         lengths = self.to_working(np.diff(rows.indptr).astype(np.int64))
         return placed_rows(renamed, self._leaving_order, self._plan, lengths)
 

@@ -136,10 +136,7 @@ class Operator:
 
     def __matmul__(self, x: Any) -> Vector:
         backend = backend_for(self, x)
-        working = backend.to_working(x, "The vector", finite=False)
-        negated = np.empty_like(working)
-        backend.map.residual(np.zeros_like(working), working, negated)
-        return backend.to_vector(np.subtract(0.0, negated, out=negated))
+        return backend.to_vector(backend.map.given_product(backend.to_working(x, "The vector", finite=False)))
 
     def __repr__(self) -> str:
         return f"<parcg.{type(self).__name__} of {self.shape[0]} rows, {len(self.owned)} on this rank>"

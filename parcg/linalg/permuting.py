@@ -11,6 +11,7 @@ from scipy import sparse
 from parcg.compiled import setup_kernel
 from parcg.compiled.simd import prefetch
 from parcg.linalg.split import Split
+from parcg.linalg.storage.triangle import Triangle
 from parcg.parallel.exchange import exchange
 from parcg.parallel.halo import Halo
 
@@ -18,13 +19,10 @@ _LONG_ROW = 512  # entries; longer rows are sorted faster by NumPy
 _LANES = 16
 
 
-def renamed_columns(rows: sparse.csr_array, split: Split, names: np.ndarray) -> np.ndarray:
+def renamed_columns(split: Split, names: np.ndarray) -> np.ndarray:
     """Each entry's new column. `names` has those of the owned columns and then those of the ghosts."""
-    renamed, ghost_numbers = (
-        np.empty_like(rows.indices),
-        split.ghost_block.columns.astype(rows.indices.dtype, copy=False),
-    )
-    _rename(rows.indices, split.triangle.first, rows.shape[0], ghost_numbers, names.astype(renamed.dtype), renamed)
+    renamed = np.empty_like(split.triangle.columns)
+    _rename(split.triangle, split.ghost_block.columns, names.astype(renamed.dtype), renamed)
     return renamed
 
 
@@ -57,10 +55,8 @@ def _arrays(rows: sparse.csr_array) -> list[np.ndarray]:
 
 
 @setup_kernel
-def _rename(
-    columns: np.ndarray, first: int, size: int, ghost_numbers: np.ndarray, names: np.ndarray, renamed: np.ndarray
-) -> None:
-    ghosts = np.uint64(0)
+def _rename(triangle: Triangle, ghost_numbers: np.ndarray, names: np.ndarray, renamed: np.ndarray) -> None:
+    columns, first, size, ghosts = triangle.columns, triangle.first, len(triangle.begin), np.uint64(0)
     for entry in range(len(columns)):
         column = np.uint64(columns[entry] - first)
         if column >= np.uint64(size):

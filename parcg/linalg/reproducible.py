@@ -3,10 +3,10 @@
 It keeps the user's order, gives each rank whole blocks of rows, and sums every row from left to right.
 """
 
-from itertools import groupby, pairwise
-from typing import Any
+from itertools import groupby
 
 import numpy as np
+from scipy import sparse
 
 from parcg.compiled import kernel
 from parcg.compiled.calls import Call, bound_range, counted_as
@@ -14,12 +14,15 @@ from parcg.compiled.clock import PRODUCT
 from parcg.compiled.simd import load, prefetch, spread, store, zeros
 from parcg.errors import InputError
 from parcg.linalg.compensated import subtract_product
+from parcg.linalg.conversion import convert
 from parcg.linalg.exact_sums import MOST_BLOCKS
 from parcg.linalg.linear_map import LinearMap
 from parcg.linalg.matrix import real_rows_of
 from parcg.linalg.numbering import Numbering, Permutation
 from parcg.linalg.operator import Backend
+from parcg.linalg.permuting import renamed_columns
 from parcg.linalg.rows import move_rows
+from parcg.linalg.split import Split, split_rows
 from parcg.linalg.storage.triangle import LocalRows, columns_of, flat
 from parcg.linalg.verification import require_same_product
 from parcg.parallel.halo import Halo
@@ -53,25 +56,17 @@ class OrderedMatrix(LinearMap):
     takes_columns = True
 
     def __init__(self, source: Backend, user: Ownership, working: Ownership) -> None:
-        self._source, self._user, self.ownership, self.version = source, user, working, source.map.version
-        rows, (first, size) = self._fetch_rows(), (working.owned.start, working.local_size)
-        local = rows.indices.astype(np.int64) - first
-        is_ghost = (local < 0) | (local >= size)
-        ghosts, places = np.unique(rows.indices[is_ghost], return_inverse=True)
-        local[is_ghost] = size + places
-        self._halo = Halo(working, ghosts)
-        self._rows = LocalRows(rows.indptr.astype(np.int64), local.astype(np.uint32), rows.data.copy())
-        self.diagonal = rows.diagonal(first) if size else np.zeros(0)
-        edges = rows.indptr[[*range(0, size, working.team.sum_block), size]]
-        self._needs_ghosts = [bool(is_ghost[start:stop].any()) for start, stop in pairwise(edges)]
-        require_same_product(self, rows, Numbering(working))
+        self._source, self._user, self.ownership, size = source, user, working, working.local_size
+        rows, split = self._fetch_rows()
+        self._halo, local = Halo(working, split.ghosts), renamed_columns(split, np.arange(size + len(split.ghosts)))
+        self._rows = LocalRows(rows.indptr.astype(np.int64), local.astype(np.uint32), np.empty(rows.nnz))
+        edges = split.ghost_block.pointers[[*range(0, size, working.team.sum_block), size]]
+        self._needs_ghosts, self.diagonal = (np.diff(edges) > 0).tolist(), np.empty(size)
+        self._set_values(rows, split)
 
     def follow(self) -> None:
         if self.version != self._source.map.version:
-            rows, self.version = self._fetch_rows(), self._source.map.version
-            self._rows.values[:] = rows.data
-            self.diagonal[:] = rows.diagonal(self.ownership.owned.start) if len(self.diagonal) else 0.0
-            require_same_product(self, rows, Numbering(self.ownership))
+            self._set_values(*self._fetch_rows())
 
     def calls(self, x: np.ndarray, out: np.ndarray, tests: list[Call]) -> list[Call]:
         """The blocks that need no ghosts come first."""
@@ -86,13 +81,24 @@ class OrderedMatrix(LinearMap):
         return counted_as(PRODUCT, inner) + channel.wait() + counted_as(PRODUCT, outer)
 
     def residual(self, b: np.ndarray, x: np.ndarray, out: np.ndarray, exact: bool = False) -> None:
-        if not exact:
-            return super().residual(b, x, out)
-        extended = np.concatenate([x, self._halo.fetch(x)])
-        subtract_product(b, np.zeros(len(x)), LocalRows.empty(len(x), 0), x, self._rows, extended, out)
+        if exact:
+            extended = np.concatenate([x, self._halo.fetch(x)])
+            subtract_product(b, np.zeros(len(x)), LocalRows.empty(len(x), 0), x, self._rows, extended, out)
+        else:
+            super().residual(b, x, out)
+        if self.conversion is not None:
+            out -= self.conversion.product(x)
 
-    def _fetch_rows(self) -> Any:
-        return move_rows(real_rows_of(self._source), self._user, self.ownership)
+    def _fetch_rows(self) -> tuple[sparse.csr_array, Split]:
+        rows = move_rows(real_rows_of(self._source), self._user, self.ownership)
+        return rows, split_rows(rows, self.ownership.owned.start)
+
+    def _set_values(self, rows: sparse.csr_array, split: Split) -> None:
+        self.version, self.conversion = self._source.map.version, None
+        if self._source.map.conversion is not None:
+            split, self.conversion = convert(rows.indptr, split, self._halo)
+        self._rows.values[:], self.diagonal[:] = split.triangle.values, split.diagonal
+        require_same_product(self, rows, Numbering(self.ownership))
 
 
 @kernel

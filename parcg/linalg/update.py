@@ -7,7 +7,8 @@ from scipy import sparse
 
 from parcg.compiled import kernel
 from parcg.errors import InputError
-from parcg.linalg.checks import Origin, compare_triangles, require_finite_entries, require_symmetry
+from parcg.linalg.arrays import all_finite
+from parcg.linalg.checks import Origin, require_finite_entries, require_symmetry, symmetric_form
 from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.numbering import Numbering, Permutation
 from parcg.linalg.split import split_rows
@@ -63,11 +64,11 @@ class Updater:
         working.take(split.triangle.end, out=split.diagonal, mode="clip")
         working.take(self._ghost_entries, out=split.ghost_block.values, mode="clip")
         split = split._replace(triangle=split.triangle._replace(values=working))
-        symmetry, fault = compare_triangles(self._pointers, split, stored.halo, origin, is_mirrored=True)
-        is_finite = np.isfinite(split.diagonal).all() and np.isfinite(split.ghost_block.values).all()
-        if team.any(fault is not None or not is_finite):
+        form = symmetric_form(self._pointers, split, stored.halo, origin, is_mirrored=True)
+        unseen = (split.diagonal, split.ghost_block.values) if form.conversion is None else (working,)
+        if team.any(form.fault is not None or not all(map(all_finite, unseen))):
             self._refuse(values, origin)
-        stored.pour(split, symmetry.remainder)
+        stored.pour(form)
 
     def _refuse(self, values: np.ndarray, origin: Origin) -> None:
         """Find the fault again in the user's numbering, for the usual message."""

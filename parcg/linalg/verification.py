@@ -43,8 +43,7 @@ class ProductCheck:
     def require(self, A: LinearMap, values: np.ndarray) -> None:
         """Raise on every rank unless A multiplies like the pattern with these values."""
         rows = sparse.csr_array((values, *self._pattern), shape=(len(self._rounding), len(self._x)))
-        A.residual(np.zeros_like(self._working), self._working, negated := np.empty_like(self._working))
-        found, expected = self._numbering.to_user(np.negative(negated, out=negated)), rows @ self._x
+        found, expected = self._numbering.to_user(A.given_product(self._working)), rows @ self._x
         with np.errstate(all="ignore"):
             errors = np.abs((complex_view(found) if np.iscomplexobj(self._x) else found) - expected)
             # |A x| is at most |A| |x|, and settles nearly every row without that second product.

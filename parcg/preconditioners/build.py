@@ -42,7 +42,7 @@ def build_preconditioner(choice: Options | Operator, backend: Backend, nullspace
     if isinstance(choice, Scaling) and not backend.is_complex:
         return Pointwise(A.ownership, padded(numbering.to_working(1 / choice.factors)))
     if isinstance(choice, Operator):
-        return Custom(backend_of(choice).complex_twin if backend.is_complex else choice, numbering)
+        return Custom(backend_of(choice).complex_twin if backend.is_complex else choice, numbering, A)
     if isinstance(choice, NoneOptions):
         return Identity(A)
     _require_agreement(choice, A)

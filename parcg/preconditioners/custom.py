@@ -1,9 +1,13 @@
 """The user's own operator as the preconditioner."""
 
+from functools import partial
+
 import numpy as np
 
-from parcg.compiled.calls import Call
+from parcg.compiled.calls import Call, python_call
 from parcg.errors import InputError
+from parcg.linalg.arrays import dot, mix_bits
+from parcg.linalg.linear_map import LinearMap
 from parcg.linalg.numbering import Numbering, Permutation
 from parcg.linalg.operator import Backend, Operator, backend_of
 from parcg.parallel.team import Team
@@ -19,10 +23,13 @@ class Scaling(Operator):
 
 
 class Custom(Preconditioner):
-    name, may_vary = "custom", True
+    """For a matrix A that was negated, the operator may have either sign."""
 
-    def __init__(self, operator: Operator | Backend, numbering: Numbering) -> None:
+    name, may_vary, follows_matrix = "custom", True, True
+
+    def __init__(self, operator: Operator | Backend, numbering: Numbering, A: LinearMap | None = None) -> None:
         theirs = backend_of(operator) if isinstance(operator, Operator) else operator
+        self._A, self._sign, self._flips = A, 1.0, 0
         if not theirs.numbering.user.matches(numbering.user):
             raise InputError(
                 f"The preconditioner ({theirs.numbering.user.global_size} rows) must have the same communicator "
@@ -34,12 +41,32 @@ class Custom(Preconditioner):
             ends = theirs.numbering.working
             places = theirs.numbering.to_user(np.arange(ends.owned.start, ends.owned.stop))
             self._permutation = Permutation(numbering.working, ends, numbering.to_working(places))
+        self.refresh()
 
     @property
     def version(self) -> int:  # type: ignore[override]
-        return self._map.version
+        return self._map.version + self._flips
+
+    def refresh(self) -> None:
+        is_wrong, owned = self._sign < 0, self.ownership.owned
+        if self._A and (conversion := self._A.conversion) and conversion.is_negated:
+            z = mix_bits(np.arange(owned.start, owned.stop) + 1).view(np.int64) * 2.0**-63
+            z[conversion.fixed] = 0.0
+            self.apply(z, image := np.empty_like(z))
+            is_wrong = dot(self.ownership.team, z, image) < 0
+        if is_wrong:
+            self._sign, self._flips = -self._sign, self._flips + 1
 
     def calls(self, x: np.ndarray, out: np.ndarray, tests: list[Call]) -> list[Call]:
-        if self._permutation is None:
+        bind = partial(self._their_calls, tests)
+        return bind(x, out) if self._permutation is None else self._permutation.around(bind, x, out)
+
+    def _their_calls(self, tests: list[Call], x: np.ndarray, out: np.ndarray) -> list[Call]:
+        if self._sign > 0 and self._map.conversion is None:
             return self._map.calls(x, out, tests)
-        return self._permutation.around(lambda argument, image: self._map.calls(argument, image, tests), x, out)
+
+        def apply_as_given() -> None:
+            for column, image in zip(np.atleast_2d(x.T), np.atleast_2d(out.T), strict=True):
+                image[:] = self._sign * self._map.given_product(column.copy())
+
+        return [python_call(apply_as_given), *tests]

@@ -58,14 +58,34 @@ def petsc_matrix(team: Team, rows: sparse.csr_array, block_size: int = 1) -> Any
     return matrix
 
 
+class _Elimination:
+    """Done apart from parcg's own, and by PETSc, so that the two share no fault. Collective."""
+
+    def __init__(self, team: Team, rows: sparse.csr_array, matrix: Any) -> None:
+        diagonal, (first, _) = matrix.getDiagonal().getArray(), matrix.getOwnershipRange()
+        self.is_free = is_free = np.diff((rows != 0).indptr) > (diagonal != 0)
+        self.divisors = np.where(is_free | (diagonal == 0), np.inf, diagonal)
+        self.factors = is_free * (-1.0 if team.any((diagonal[is_free] < 0).any()) else 1.0)
+        self.operator, (right, left) = matrix.copy(), matrix.createVecs()
+        left.setArray(self.factors / 2), right.setArray(is_free)
+        self.operator.diagonalScale(left, right)
+        self.operator.axpy(1.0, self.operator.transpose(PETSc.Mat()))  # GAMG hangs unless the pattern is symmetric
+        size, fixed = team.max(float(np.abs(diagonal[is_free]).max(initial=0.0))) or 1.0, np.flatnonzero(~is_free)
+        filler = sparse.csr_array((np.full(len(fixed), size), (fixed, first + fixed)), rows.shape)
+        self.operator.axpy(1.0, petsc_matrix(team, filler, matrix.getBlockSize()))
+
+
 class PetscSolver:
-    """Vectors are this rank's rows. `options` are PETSc options, without the dash, that override ours. Collective."""
+    """Vectors are this rank's rows. `options` are PETSc options, without the dash, that override ours. Collective.
+
+    With `eliminates`, the KSP gets the matrix without its fixed rows' columns, and with a positive diagonal.
+    """
 
     def __init__(
         self, team: Team, rows: sparse.csr_array, method: str = "cg", preconditioner: str = "jacobi",
         rtol: float = 1e-8, atol: float = 0.0, max_iterations: int = 10000, nullspace: Any = None,
         near_nullspace: np.ndarray | None = None, coordinates: np.ndarray | None = None, block_size: int | None = 1,
-        options: Mapping[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None, eliminates: bool = False,
     ) -> None:  # fmt: skip
         began = perf_counter()
         self.team, self.rows, self.rtol, self.atol = team, rows, rtol, atol
@@ -75,17 +95,21 @@ class PetscSolver:
         block_size = block_size or 1
         whole_nodes = not team.any(rows.shape[0] % block_size)
         self.matrix = petsc_matrix(team, rows, block_size if whole_nodes else 1)
-        self.matrix.setOption(PETSc.Mat.Option.SPD if nullspace is None else PETSc.Mat.Option.SYMMETRIC, True)
+        self._elimination = _Elimination(team, rows, self.matrix) if eliminates else None
+        operator = self._elimination.operator if self._elimination else self.matrix
+        operator.setOption(PETSc.Mat.Option.SPD if nullspace is None else PETSc.Mat.Option.SYMMETRIC, True)
+        if self._elimination and nullspace is not None:
+            nullspace = self._elimination.is_free[:, None] * (1.0 if isinstance(nullspace, str) else np.c_[nullspace])
         self.nullspace = None if nullspace is None else self._span(nullspace)
         if self.nullspace is not None:
-            self.matrix.setNullSpace(self.nullspace)
+            operator.setNullSpace(self.nullspace)
         if near_nullspace is not None:
-            self.matrix.setNearNullSpace(self._span(near_nullspace))
+            operator.setNearNullSpace(self._span(near_nullspace))
         elif coordinates is not None and whole_nodes and np.shape(coordinates)[1] == block_size > 1:
-            self.matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(self.vector(np.ravel(coordinates))))
+            operator.setNearNullSpace(PETSc.NullSpace().createRigidBody(self.vector(np.ravel(coordinates))))
 
         self.ksp = PETSc.KSP().create(team.comm)
-        self.ksp.setOperators(self.matrix)
+        self.ksp.setOperators(operator)
         self.ksp.setTolerances(min(rtol, 1 - 1e-9), atol, divtol=1e300, max_it=min(max_iterations, 2**31 - 1))
         settings = {"ksp_type": method, "ksp_norm_type": "unpreconditioned"} | NEAREST_PRECONDITIONER[preconditioner]
         if nullspace is not None and preconditioner == "amg":
@@ -122,6 +146,11 @@ class PetscSolver:
 
     def solve(self, b: np.ndarray, x0: np.ndarray | None = None) -> PetscResult:
         ksp, right, x = self.ksp, self.vector(b), self.vector(np.zeros_like(b) if x0 is None else x0)
+        if elimination := self._elimination:
+            values = b / elimination.divisors
+            right.setArray((b - (self.matrix * self.vector(values)).getArray()) * elimination.factors)
+            x.setArray(x.getArray() * elimination.is_free)
+            ksp.setTolerances(rtol=min(self.rtol * min(self.norm(b) / (right.norm() or 1.0), 1.0), 1 - 1e-9))
         ksp.setInitialGuessNonzero(x0 is not None)
         ksp.setConvergenceHistory(min(ksp.getTolerances()[3], 10**6) + 2, reset=True)
         self.team.barrier()
@@ -135,7 +164,7 @@ class PetscSolver:
         names = (name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper() and value == code)
         if self._stopped and code < 0:
             failure = "on a request to stop"
-        solution = x.getArray().copy()
+        solution = np.where(elimination.is_free, x.getArray(), values) if elimination else x.getArray().copy()
         return PetscResult(
             x=solution,
             converged=failure is None and code > 0,

@@ -24,6 +24,10 @@ class Nullspace:
         self.basis, self.defect = basis[:, :0], 0.0
         for k, column in enumerate(basis.T):
             vector = np.ascontiguousarray(column)
+            if (conversion := backend.map.conversion) is not None and self._team.any(vector.any()):
+                vector = vector * ~conversion.is_empty  # x is 0 there in any case
+                if not self._team.any(vector.any()):
+                    continue
             self.defect = max(self.defect, defect := null_defect(backend.map, vector))
             if not defect <= _NULL:
                 raise InputError(

@@ -8,7 +8,7 @@ from mpi4py import MPI
 # Long, and about numerics more than messages. Three ranks are already uneven, and one of them is empty.
 ON_ONE_AND_THREE_RANKS = (
     "accuracy", "diagnostics", "hard_numbers", "minimize", "minimize_hard", "public_files", "recycling", "theory",
-    "verdicts", "singular", "error_estimate", "auto",
+    "verdicts", "as_assembled", "singular", "error_estimate", "auto",
 )  # fmt: skip
 RANK_COUNTS = dict.fromkeys(ON_ONE_AND_THREE_RANKS, (1, 3)) | {"properties": (1, 2, 3)}
 

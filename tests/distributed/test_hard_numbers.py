@@ -78,13 +78,14 @@ def test_penalty_rows_on_a_grid(comm, method, preconditioner, penalty):
 @pytest.mark.parametrize(
     ("matrix", "message"),
     [
-        (np.array([[1, 0, 0], [-1, 2, -1], [0, 0, 1]]), r"not symmetric: A\[., .\].*replaced without their columns"),
+        (np.array([[1, 0, 0], [-1, 2, -1], [0, 3, 1]]), r"not symmetric: A\[., .\]"),
         (np.tril(tridiagonal(6).toarray()), "Only one triangle"),
         (np.triu(tridiagonal(6).toarray()), "Only one triangle"),
         (tridiagonal(6).toarray() + 0.5 * np.eye(6, k=1), "GMRES"),
         (tridiagonal(6).toarray() + np.eye(6, k=-5), r"A\[0, 5\] = 0.0 but A\[5, 0\] = 1.0"),
-        (-tridiagonal(5), "row 0 .*negate both A and b"),
-        (np.diag([1, 1, 1, 0, 1]), "row 3 .* is 0"),
+        (tridiagonal(5) - 3 * np.diag([0, 0, 1, 0, 0]), "row 2 .* is -1"),
+        (tridiagonal(5) - 2 * np.diag([0, 0, 0, 1, 0]), "row 3 .* is 0"),
+        (2 * np.diag([0, 0, 0, 1, 0]) - tridiagonal(5), "row 3 .* is 0"),
         (np.diag([1, 1, 1, np.nan]), r"nan at A\[3, 3\]"),
         (np.diag([1, np.inf, 1, 1]), r"inf at A\[1, 1\]"),
         (np.ones((4, 3)), "not square: it has 4 rows and 3 columns"),

@@ -21,8 +21,9 @@ from parcg.cli.output.progress import Progress
 from parcg.gallery.matrices import build_model
 from parcg.gallery.options import Elasticity3d
 from parcg.parallel.team import Team
+from parcg.reference.availability import petsc_problem
 from parcg.solvers.control import loop
-from support import everywhere, laplacian, random_spd, tridiagonal
+from support import everywhere, laplacian, random_spd, tridiagonal, with_fixed_rows
 
 N = 60
 WHOLE = random_spd(N)
@@ -83,6 +84,25 @@ def test_a_manufactured_solve_writes_its_solution_history_and_record(job, comm):
     assert (np.diff([float(row["error"]) for row in out.history]) < 0).all()  # CG minimises this norm
     assert out.names == sorted(out.files) == ["history.csv", "result.json", "solution.npy"]
     assert out.validation["status"] == "skipped" and out.settings["solver"]["rtol"] == 1e-5
+
+
+@pytest.mark.parametrize("preconditioner", ["jacobi", "block-jacobi", "amg"])
+@pytest.mark.parametrize("kind", ["negative", "fixed", "both", "isolated"])
+def test_a_system_as_assembled_is_solved_and_validated(job, comm, shared_path, kind, preconditioner):
+    ring = WHOLE[:50, :50] + tridiagonal(50)
+    edges = sparse.block_diag([ring - sparse.diags_array(ring.sum(axis=1)), np.zeros((10, 10))])
+    whole = {"negative": -WHOLE, "fixed": WHOLE, "both": -WHOLE, "isolated": edges}[kind]
+    whole = with_fixed_rows(whole, [0, 7, 30, 59]) if kind in ("fixed", "both") else whole
+    if comm.rank == 0:
+        scipy.io.mmwrite(shared_path / "A.mtx", whole)
+    settings = [f"solver.preconditioner={preconditioner}", "validate=auto"] + ["nullspace=constant"] * (whole is edges)
+    out = job(*settings)
+    assert (
+        out.converged and {"fixed": "eliminated (4)", "isolated": "Empty rows (10)"}.get(kind, "negated") in out.message
+    )
+    assert out.validation["status"] == ("skipped" if petsc_problem(Team.of(comm)) else "passed"), out.validation
+    assert out.relative_error < 1e-8 and float(out.history[-1]["error"]) < 1e-8
+    assert not out.x[50:].any() if whole is edges else np.allclose(out.x, N**-0.5)
 
 
 def test_the_error_of_a_long_solve_is_sampled_sparsely(job):

@@ -12,7 +12,7 @@ import parcg
 from parcg.linalg.matrix import petsc_rows
 from parcg.parallel.team import Team
 from parcg.reference.availability import petsc_problem
-from support import everywhere, laplacian, uneven_range, with_random_values
+from support import everywhere, laplacian, uneven_range, with_fixed_rows, with_random_values
 
 MATRIX = with_random_values(laplacian(12, 13))
 DRIFTED = sparse.csr_array(MATRIX + sparse.diags_array(30.0 * (np.arange(156) % 3) * np.arange(156) / 156))
@@ -521,3 +521,14 @@ def test_the_pc_takes_blocks_of_vectors(program, PETSc, comm):
     X.assemble(), Y.assemble(), run.solve()
     run.ksp.getPC().matApply(X, Y)
     np.testing.assert_allclose(Y.getDenseArray(), np.outer(run.x.array_r, [1, 2, 3]), atol=1e-10)
+
+
+@pytest.mark.parametrize("options", [f"{OURS} -pc_type jacobi", f"{OURS} {AMG}", f"-ksp_type gmres {OUR_PC}"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_rows_as_mat_zero_rows_leaves_them(program, assemble, sign, options):
+    matrix, fixed = assemble(sign * GRID), np.arange(0, 1640, 40, dtype=np.int32)
+    run = program(f"{options} -ksp_rtol 1e-10", matrix)
+    for whole in (sign * GRID, with_fixed_rows(sign * GRID, fixed)):
+        np.testing.assert_allclose(run.solve(), spsolve(whole.tocsc(), np.cos(np.arange(1640))), atol=1e-6)
+        assert run.ksp.getConvergedReason() == 2 and (run.ksp.its < 25 or "jacobi" in options)
+        matrix.zeroRows(fixed)

@@ -124,7 +124,7 @@ def test_a_diagonal_that_turns_negative_is_refused_by_the_solver(comm):
     whole = laplacian(20)
     A = distribute(whole, comm)
     solver = parcg.Solver(A)
-    A.update(mine(A, -whole))
+    A.update(mine(A, whole - sparse.diags_array(3.0 * (np.arange(20) == 7))))
     with pytest.raises(parcg.InputError, match="not positive definite"):
         solver.solve(np.ones(len(A.owned)))
     A.update(mine(A, 3 * whole))

@@ -4,7 +4,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 import parcg
-from support import laplacian, single_precision_product, with_random_values
+from support import laplacian, single_precision_product, with_fixed_rows, with_random_values
 
 A = with_random_values(laplacian(15, 14))
 B = np.sin(np.arange(210.0))
@@ -114,6 +114,15 @@ def test_a_negative_definite_block_beside_uncoupled_positive_rows(form, uncouple
     for M in (None, sparse.diags_array(1 / matrix.diagonal())):
         x, info = parcg.cg(form(matrix), b, M=M)
         assert info == 0 and relative_residual(matrix, b, x) <= 1e-5
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.csr_array.toarray])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_fixed_rows_with_their_columns_in_place(form, sign):
+    matrix = with_fixed_rows(sign * A, np.arange(0, len(B), 7))
+    for M in (None, "amg", sparse.diags_array(1 / matrix.diagonal()), sparse.diags_array(1 / A.diagonal())):
+        x, info = parcg.cg(form(matrix), B, M=M)
+        assert info == 0 and relative_residual(matrix, B, x) <= 1e-5
 
 
 def test_an_infinite_tolerance_returns_a_copy_of_the_start():

@@ -69,6 +69,8 @@ class TrueError:
 
     def _difference(self, x: np.ndarray) -> np.ndarray:
         difference = self._backend.to_working(x - self._exact, "The error", finite=False)
+        if (conversion := self._backend.map.conversion) is not None:
+            difference[conversion.is_empty] = 0.0  # any value solves these
         if self._nullspace is not None:
             self._nullspace.remove_from(difference)
         return difference

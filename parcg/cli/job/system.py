@@ -123,6 +123,7 @@ def build_petsc_solver(settings: Settings, system: System, method: str = "cg", c
     return PetscSolver(
         system.ownership.team, rows, method, chosen, rtol=solver.rtol, atol=solver.atol,
         max_iterations=solver.max_iterations, nullspace=nullspace, **hints,
+        eliminates=backend_of(system.A).map.conversion is not None,
     )  # fmt: skip
 
 

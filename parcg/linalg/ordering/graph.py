@@ -49,7 +49,7 @@ def node_graph(rows: sparse.csr_array, split: Split, halo: Halo, size: int) -> G
         halo = Halo(nodes, split.ghosts)
     mean_degree = team.sum(int(rows.nnz)) / halo.ownership.global_size
     hub_degree = max(_HUB_DEGREE, int(_HUB_RATIO * mean_degree))
-    neighbours = renamed_columns(rows, split, np.arange(rows.shape[0] + len(halo.ghosts)))
+    neighbours = renamed_columns(split, np.arange(rows.shape[0] + len(halo.ghosts)))
     return Graph(
         rows.indptr.astype(np.int64), neighbours.astype(np.int32, copy=False).view(np.uint32), weights, hub_degree, halo
     )

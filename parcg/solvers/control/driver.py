@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parcg.linalg.arrays import dot
+from parcg.linalg.arrays import dot, norm
 from parcg.linalg.vector import Vector
 from parcg.solvers.control.breakdown import diagnose, retrace
 from parcg.solvers.control.history import History
@@ -37,7 +37,11 @@ class Driver:
         self.judge = Judge(setup.backend.map, b, setup.stopping, nullspace, setup.penalties)
         self.policy = Policy(self.judge.tolerance, setup.stopping.max_iterations, nullspace.floor if nullspace else 0.0)
         self.history = History()
-        self.null_part = 0.0 if nullspace is None else math.hypot(*nullspace.part_of(b))
+        self.null_part = 0.0
+        if (conversion := setup.backend.map.conversion) is not None:
+            self.b, self.null_part = conversion.eliminated(b), norm(setup.backend.team, b * conversion.is_empty)
+        if nullspace is not None:
+            self.null_part = math.hypot(self.null_part, *nullspace.part_of(self.b))
         self.status: Status | None = None
         self.notes: list[str] = []
         self.scale = 1.0  # x = base + scale · the method's solution
@@ -50,6 +54,8 @@ class Driver:
 
     def begin(self, x0: np.ndarray | None) -> None:
         judge, b_norm = self.judge, self.judge.b_norm
+        if x0 is None and self.setup.backend.map.conversion is not None:
+            x0 = np.zeros_like(self.b)  # for the judge to put the fixed rows' values in
         x0 = x0.copy() if x0 is not None and b_norm else None
         measured = judge.measure(x0)
         self.history.norms[0] = measured.norm

@@ -21,6 +21,8 @@ def result_of(driver: Driver) -> Result:
     setup, judge, measured = driver.setup, driver.judge, driver.finish()
     status, M, diagnostics = driver.status, setup.M, driver.diagnostics(measured)
     assert status is not None
+    if (conversion := setup.backend.map.conversion) is not None:
+        driver.notes += conversion.describe(setup.backend.is_complex)
     norms = driver.history.norms[driver.history.spectrum_start :]
     if M.name != "custom" and (note := setup.freshness.judge(norms, status == "converged")):
         driver.notes.append(note)

@@ -37,7 +37,8 @@ class Judge:
     def __init__(
         self, A: LinearMap, b: np.ndarray, stopping: Stopping, nullspace: Nullspace | None, penalties: Penalties | None
     ) -> None:
-        self._A, self._b, self._team, self._nullspace = A, b, A.ownership.team, nullspace
+        self._A, self._team, self._nullspace, self._conversion = A, A.ownership.team, nullspace, A.conversion
+        self._b = b = b if A.conversion is None else A.conversion.signs * b
         self.b_norm = norm(self._team, b)
         self.target = self.hidden_target = max(stopping.rtol * self.b_norm, stopping.atol)
         self.tolerance = self.target / self.b_norm if self.b_norm else 0.0
@@ -49,18 +50,22 @@ class Judge:
             self.hidden_target = max(hidden[1] * hidden[0], stopping.atol, sys.float_info.min)
 
     def measure(self, x: np.ndarray | None) -> Measurement:
-        """None stands for zeros. Any other x loses its part in the null space."""
+        """None stands for zeros. Any other x loses its part in the null space, and takes the fixed rows' values."""
         if x is None:
             measured = Measurement(np.zeros(len(self._b)), self.b_norm, self._b.copy(), self.b_norm)
         else:
             if self._nullspace is not None:
                 self._nullspace.remove_from(x)
+            if self._conversion is not None:
+                self._conversion.satisfy(self._b, x)
             measured = self._measure(x, exact=False)
             # Too close to call, or so small that a restart would chase noise.
             if min(measured.norm, abs(measured.norm - self.target)) < _CLOSE_TO_ROUNDING * measured.rounding:
                 measured = self._measure(x, exact=True)
-        if (self.penalties or self._nullspace) and math.isfinite(measured.norm):
+        if (self.penalties or self._nullspace or self._conversion) and math.isfinite(measured.norm):
             left = measured.residual
+            if self._conversion is not None:
+                left[self._conversion.fixed] = 0.0
             if self.penalties is not None:
                 left = self.penalties.beyond_rounding(left, measured.x, self.hidden_norm)
             if self._nullspace is not None:
