@@ -116,7 +116,7 @@ def _fipy(rows: float) -> tuple[int, Entrants]:
 
     grid = fipy.Grid2D(nx=(side := round(math.sqrt(rows))), ny=side, dx=1 / side, dy=1 / side)
     x, y = grid.faceCenters
-    term = fipy.DiffusionTerm(1 + 99 * ((x - 0.5) ** 2 + (y - 0.5) ** 2 < 0.1))
+    term = fipy.DiffusionTerm(fipy.FaceVariable(grid, value=1.0 + 99 * ((x - 0.5) ** 2 + (y - 0.5) ** 2 < 0.1)))
 
     def solve(options: str) -> np.ndarray:
         (database := PETSc.Options()).insertString(options)

@@ -12,7 +12,7 @@ import parcg
 from parcg.linalg.matrix import petsc_rows
 from parcg.parallel.team import Team
 from parcg.reference.availability import petsc_problem
-from support import everywhere, laplacian, uneven_range, with_fixed_rows, with_random_values
+from support import everywhere, laplacian, tridiagonal, uneven_range, with_fixed_rows, with_random_values
 
 MATRIX = with_random_values(laplacian(12, 13))
 DRIFTED = sparse.csr_array(MATRIX + sparse.diags_array(30.0 * (np.arange(156) % 3) * np.arange(156) / 156))
@@ -377,7 +377,7 @@ def test_null_spaces_may_be_constant_or_empty(program, PETSc, comm):
         assert abs(run.solve().mean()) < 1e-10 and run.residual() < 1e-7 and run.ksp.its < 25
 
 
-@pytest.mark.parametrize("pc", ["none", "jacobi"])
+@pytest.mark.parametrize("pc", ["none", "jacobi", "python -pc_python_type parcg.PetscPC"])
 def test_a_negative_definite_shell_is_solved(program, assemble, shell, pc):
     for source in (MATRIX, -MATRIX):
         run = program(f"{OURS} -pc_type {pc} -ksp_rtol 1e-11", shell(-MATRIX), assemble(source))
@@ -523,7 +523,25 @@ def test_the_pc_takes_blocks_of_vectors(program, PETSc, comm):
     np.testing.assert_allclose(Y.getDenseArray(), np.outer(run.x.array_r, [1, 2, 3]), atol=1e-10)
 
 
-@pytest.mark.parametrize("options", [f"{OURS} -pc_type jacobi", f"{OURS} {AMG}", f"-ksp_type gmres {OUR_PC}"])
+@pytest.mark.parametrize("extra", ["-pc_type none", "-pc_type jacobi", "-pc_type sor", AMG])
+def test_the_smallest_negative_and_fixed_systems_are_solved(program, extra):
+    run = program(f"{OURS} {extra} -ksp_rtol 1e-12", -tridiagonal(5))
+    np.testing.assert_allclose(run.solve(), spsolve(-tridiagonal(5).tocsc(), B[:5]), atol=1e-10)
+    run = program(f"{OURS} {extra} -ksp_rtol 1e-12", sparse.csr_array([[1.0, 0, 0], [-1, 2, -1], [0, 0, 1]]))
+    run.b.setArray([1.0, 0.0, 3.0][slice(*run.b.getOwnershipRange())])
+    np.testing.assert_allclose(run.solve(), [1, 2, 3], atol=1e-10)
+    assert run.ksp.getConvergedReason() > 0
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        f"{OURS} -pc_type jacobi",
+        f"{OURS} {AMG}",
+        f"{OURS} {AMG} -ksp_norm_type preconditioned",
+        f"-ksp_type gmres {OUR_PC}",
+    ],
+)
 @pytest.mark.parametrize("sign", [1, -1])
 def test_rows_as_mat_zero_rows_leaves_them(program, assemble, sign, options):
     matrix, fixed = assemble(sign * GRID), np.arange(0, 1640, 40, dtype=np.int32)
