@@ -16,6 +16,7 @@ from parcg.linalg.vector import Vector, local_part
 from parcg.optimize.descent import SteepestDescent
 from parcg.optimize.driver import Driver
 from parcg.optimize.lbfgs import LBFGS
+from parcg.optimize.line import Line
 from parcg.optimize.nesterov import Nesterov
 from parcg.optimize.newton_cg import NewtonCG
 from parcg.optimize.nonlinear_cg import NonlinearCG
@@ -89,7 +90,8 @@ def run_minimizer(
     settings = (options, M is None, objective.has_hessian)
     if team.any(settings != team.broadcast(settings)):
         raise InputError("The ranks were given different settings for minimize: every rank must pass the same ones.")
-    driver = Driver(_METHODS[options.method](objective, M, options), callback, supervisor)
+    line = Line(objective, M, memory_rows=2 * options.memory if options.method == "lbfgs" else 0)
+    driver = Driver(_METHODS[options.method](line, options), callback, supervisor)
 
     setup_seconds = perf_counter() - began
     with np.errstate(all="ignore"):  # a step outside f's domain is taken back

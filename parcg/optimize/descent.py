@@ -6,9 +6,7 @@ import numpy as np
 
 from parcg.optimize.line import Line, Sample
 from parcg.optimize.line_search import CONJUGATE, EXACT, Search
-from parcg.optimize.objective import Objective
 from parcg.optimize.options import Options
-from parcg.preconditioners.base import Preconditioner
 
 
 class SteepestDescent:
@@ -20,16 +18,16 @@ class SteepestDescent:
     flatness = CONJUGATE
     scalars: ClassVar[tuple[str, ...]] = ("slope", "gamma")  # with `vectors`, all that a checkpoint needs
 
-    def __init__(self, objective: Objective, M: Preconditioner | None, options: Options, memory_rows: int = 0) -> None:
-        self.line, self.options = Line(objective, M, memory_rows), options
+    def __init__(self, line: Line, options: Options) -> None:
+        self.line, self.options = line, options
         self.slope = self.gamma = 0.0  # g·d and g·Mg at the start of the line
 
     def restart(self, here: Sample, step: float) -> float:
-        """Forget the past, and turn the line down the gradient. Return the step to try first."""
-        return self._turn(here, 0.0, -here.gamma, step)
+        """Forget the past, and point the line down the gradient. Return the step to try first."""
+        return self._start_line(here, 0.0, -here.gamma, step)
 
     def proceed(self, here: Sample) -> float:
-        """Turn the line after a search that ended `here`. Return the step to try first."""
+        """Update the direction after a search that ended `here`. Return the step to try first."""
         return self.restart(here, self._guess(here, -here.gamma))
 
     def coast(self, here: Sample, noise: float) -> Sample:
@@ -47,8 +45,12 @@ class SteepestDescent:
     def state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.scalars}
 
-    def _turn(self, here: Sample, beta: float, slope: float, step: float, weight: float = 1.0) -> float:
-        self.line.turn(beta, step, weight)
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in state.keys() & self.scalars:
+            setattr(self, name, state[name])
+
+    def _start_line(self, here: Sample, beta: float, slope: float, step: float, weight: float = 1.0) -> float:
+        self.line.update_direction(beta, step, weight)
         self.slope, self.gamma = slope, here.gamma
         return step
 

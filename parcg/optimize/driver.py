@@ -206,7 +206,7 @@ class Driver:
         if same and saved["setting"] == self._setting():
             self._progress = _Progress(**saved["progress"])
             self.here = then._replace(fun=now.fun, largest=now.largest)
-            vars(self._method).update(saved["state"])
+            self._method.restore(saved["state"])
             for name, vector in self._method.vectors().items():
                 vector[:] = snapshot.vectors[name]
         else:

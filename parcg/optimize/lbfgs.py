@@ -10,11 +10,9 @@ import numpy as np
 
 from parcg.compiled import setup_kernel
 from parcg.optimize.descent import SteepestDescent
-from parcg.optimize.line import Sample
+from parcg.optimize.line import Line, Sample
 from parcg.optimize.line_search import NEWTON
-from parcg.optimize.objective import Objective
 from parcg.optimize.options import Options
-from parcg.preconditioners.base import Preconditioner
 
 
 class LBFGS(SteepestDescent):
@@ -23,8 +21,8 @@ class LBFGS(SteepestDescent):
     flatness = NEWTON
     scalars = (*SteepestDescent.scalars, "slots", "projections", "table")
 
-    def __init__(self, objective: Objective, M: Preconditioner | None, options: Options) -> None:
-        super().__init__(objective, M, options, memory_rows=2 * options.memory)
+    def __init__(self, line: Line, options: Options) -> None:
+        super().__init__(line, options)
         self.slots: list[int] = []  # oldest first
         self.projections: Any = np.zeros(2 * options.memory)  # memory·g at the start of the line
         self.table: Any = np.zeros((2 * options.memory, options.memory))  # memory·y, for each y not older than the row
@@ -42,7 +40,7 @@ class LBFGS(SteepestDescent):
         if not -np.inf < slope < 0:
             return super().proceed(here)
         np.dot(weights, self.line.memory, out=self.line.d)
-        return self._turn(here, 1.0, slope, 1.0, weight=size)
+        return self._start_line(here, 1.0, slope, 1.0, weight=size)
 
     def vectors(self) -> dict[str, np.ndarray]:
         return {"d": self.line.d, "z0": self.line.z0} | {f"pair{k}": row for k, row in enumerate(self.line.memory)}

@@ -45,11 +45,11 @@ class Line:
         self.sums = PeakReduction(objective.ownership.team, _OWN_SUMS + memory_rows)
         self._placed = math.nan  # the step at which the trial point stands
 
-    def turn(self, beta: float, step: float, weight: float = 1.0) -> None:
+    def update_direction(self, beta: float, step: float, weight: float = 1.0) -> None:
         """Start a new line at x, with d = β d - weight·z. The same pass places the first trial point."""
         if beta == 0:
             self.d.fill(0.0)  # it may hold an overflow
-        _turn(self.x, self.z, self.z0, self.d, self._trial, beta, weight, step)
+        _update_direction(self.x, self.z, self.z0, self.d, self._trial, beta, weight, step)
         self._placed = step
 
     def sample(self, step: float) -> Sample:
@@ -85,7 +85,7 @@ class Line:
 
 
 @sweep
-def _turn(
+def _update_direction(
     x: np.ndarray, z: np.ndarray, z0: np.ndarray, d: np.ndarray, trial: np.ndarray, beta: float, weight: float,
     step: float,
 ) -> None:  # fmt: skip

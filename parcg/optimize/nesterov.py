@@ -9,11 +9,9 @@ import numpy as np
 
 from parcg.linalg.arrays import work_vectors
 from parcg.optimize.descent import SteepestDescent
-from parcg.optimize.line import Sample
+from parcg.optimize.line import Line, Sample
 from parcg.optimize.line_search import Search
-from parcg.optimize.objective import Objective
 from parcg.optimize.options import Options
-from parcg.preconditioners.base import Preconditioner
 
 # On a quadratic of curvature λ this allows t ≤ 4/(3λ), which are the steps with which full momentum is stable.
 _DECREASE = 1 / 3
@@ -26,9 +24,9 @@ class Nesterov(SteepestDescent):
     unhalved = 0
     length = 0.0  # t
 
-    def __init__(self, objective: Objective, M: Preconditioner | None, options: Options) -> None:
-        super().__init__(objective, M, options)
-        (self._before,) = work_vectors(objective.ownership.local_size, 1)
+    def __init__(self, line: Line, options: Options) -> None:
+        super().__init__(line, options)
+        (self._before,) = work_vectors(len(line.x), 1)
 
     def restart(self, here: Sample, step: float) -> float:
         self._forget_momentum()
@@ -40,10 +38,10 @@ class Nesterov(SteepestDescent):
         momentum = (self.steps - 1) / (self.steps + 2)
         np.subtract(line.x, self._before, out=line.d)
         self._before[:] = line.x
-        line.turn(1.0, momentum, weight=0.0)
+        line.update_direction(1.0, momentum, weight=0.0)
         ahead = line.sample(momentum)
         if not (ahead.is_finite and ahead.fun <= here.fun + noise):
-            line.z = line.z0  # M g at x, which the turn has kept
+            line.z = line.z0  # M g at x, which the new line has kept
             self._forget_momentum()
             return here
         line.advance()

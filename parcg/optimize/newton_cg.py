@@ -10,9 +10,7 @@ from parcg.linalg.linear_map import LinearMap
 from parcg.optimize.descent import SteepestDescent
 from parcg.optimize.line import Line, Sample, move
 from parcg.optimize.line_search import NEWTON
-from parcg.optimize.objective import Objective
 from parcg.optimize.options import Options
-from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.pointwise import Identity
 from parcg.solvers.methods.classic import Classic
 
@@ -23,10 +21,10 @@ class NewtonCG(SteepestDescent):
     flatness = NEWTON
     scalars = (*SteepestDescent.scalars, "first_gamma")
 
-    def __init__(self, objective: Objective, M: Preconditioner | None, options: Options) -> None:
-        super().__init__(objective, M, options)
-        self._hessian = _Hessian(self.line)
-        self._inner = Classic(self._hessian, M or Identity(self._hessian))
+    def __init__(self, line: Line, options: Options) -> None:
+        super().__init__(line, options)
+        self._hessian = _Hessian(line)
+        self._inner = Classic(self._hessian, line.M or Identity(self._hessian))
         self.first_gamma = 0.0
 
     def restart(self, here: Sample, step: float) -> float:
@@ -56,7 +54,7 @@ class NewtonCG(SteepestDescent):
         slope = -self._hessian.ownership.team.sum(local_dot(g, line.d))
         if not -math.inf < slope < 0:
             return super().restart(here, gradient_step)
-        return self._turn(here, -1.0, slope, 1.0, weight=0.0)
+        return self._start_line(here, -1.0, slope, 1.0, weight=0.0)
 
 
 class _Hessian(LinearMap):

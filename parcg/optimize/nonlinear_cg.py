@@ -53,7 +53,7 @@ class NonlinearCG(SteepestDescent):
             return super().proceed(here)
         self.length = here.gamma + beta * (beta * self.length - 2 * here.slope)
         self.steps += 1
-        return self._turn(here, beta, slope, self._guess(here, slope) if slope < 0 else 0.0)
+        return self._start_line(here, beta, slope, self._guess(here, slope) if slope < 0 else 0.0)
 
     def _must_restart(self, here: Sample, slope: float) -> bool:
         restarts, period = self.options.restarts, self.options.period or self.line.objective.ownership.global_size
