@@ -1,6 +1,5 @@
 """The gallery's functions to minimise. Each returns the same gradient array every time, and so allocates no vector."""
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from parcg.linalg.arrays import local_dot
 from parcg.linalg.ghosts import Ghosts
 from parcg.linalg.matrix import build_matrix
 from parcg.linalg.operator import Operator, backend_of
+from parcg.parallel.memory import require_memory
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 
@@ -32,10 +32,8 @@ def build_objective(options: Rosenbrock | Semilinear3d, team: Team) -> Problem:
     """With an even share of the unknowns on each rank. Collective."""
     if isinstance(options, Semilinear3d):
         return semilinear(options, team)
-    with team.together():
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        if options.size // team.size * _LEAST_BYTES_AN_UNKNOWN > memory:
-            raise InputError(f"size: {options.size} is too many unknowns for the memory of {team.size} rank(s).")
+    least = options.size // team.size * _LEAST_BYTES_AN_UNKNOWN
+    require_memory(team, least, f"size: {options.size}", "That is too many unknowns: lower it, or use more nodes.")
     return rosenbrock(Ownership.even(team, options.size))
 
 

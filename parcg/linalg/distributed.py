@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from parcg.compiled import kernel
+from parcg.compiled import kernel, setup_kernel
 from parcg.compiled.processor import REGISTER_LANES
 from parcg.linalg.arrays import padded
 from parcg.linalg.checks import Symmetric
@@ -17,9 +17,9 @@ from parcg.parallel.halo import Halo
 
 
 class DistributedMatrix(Product):
-    """Of the owned block only the diagonal and the lower triangle are kept. The pattern is fixed; `pour` changes the
-    values. `asymmetry` is what the user's upper triangle differs by from the mirrored lower one: only rounding, but
-    residuals include it.
+    """Of the owned block only the diagonal and the lower triangle are kept. The pattern is fixed.
+
+    `asymmetry` is what the user's upper triangle differs by from the mirrored lower one. Residuals include it.
     """
 
     def __init__(self, form: Symmetric, halo: Halo) -> None:
@@ -32,10 +32,10 @@ class DistributedMatrix(Product):
             self.lanes = (0,) * REGISTER_LANES
         self.reach = split.triangle.reach()
 
-    def pour(self, form: Symmetric) -> None:
+    def set_values(self, form: Symmetric) -> None:
         """New values on the same pattern."""
         split, self.asymmetry, self.conversion = form[:3]
-        self.storage.pour(split.triangle)
+        self.storage.set_values(split.triangle)
         self.diagonal[:], self.outside.values[:] = split.diagonal, split.ghost_block.values
         self.version += 1
 
@@ -66,22 +66,21 @@ class DistributedMatrix(Product):
         lower, outside, size, total = self.lower(), self.ghost_rows(), len(self.diagonal), self.ownership.global_size
         count = 2 * len(lower.values) + size + len(outside.values)
         index = np.int32 if max(count, total) < 2**31 else np.int64
-        pointers, columns, values = np.zeros(size + 1, index), np.empty(count, index), np.empty(count)
-        first, cursors = self.ownership.owned.start, np.zeros(size, np.int64)
-        _mirror(*lower, self.diagonal, *outside, self.halo.ghosts, first, cursors, pointers, columns, values)
+        whole = LocalRows(np.zeros(size + 1, index), np.empty(count, index), np.empty(count))
+        _mirror(lower, self.diagonal, outside, self.halo.ghosts, first := self.ownership.owned.start, whole)
         if as_given:
-            _add_entries(*differences(self.asymmetry, self.conversion, first), pointers, columns, values)
+            _add_entries(*differences(self.asymmetry, self.conversion, first), whole)
         if as_given and self.conversion is not None:
-            values *= np.repeat(self.conversion.signs, np.diff(pointers))
-        return sparse.csr_array((values, columns, pointers), shape=(size, total))
+            whole.values[:] *= np.repeat(self.conversion.signs, np.diff(whole.pointers))
+        return sparse.csr_array(whole[::-1], shape=(size, total))
 
 
-@kernel
+@setup_kernel
 def _mirror(
-    lower_pointers: np.ndarray, lower_columns: np.ndarray, lower_values: np.ndarray, diagonal: np.ndarray,
-    ghost_pointers: np.ndarray, ghost_columns: np.ndarray, ghost_values: np.ndarray, ghosts: np.ndarray, first: int,
-    cursors: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray,
-) -> None:  # fmt: skip
+    lower: LocalRows, diagonal: np.ndarray, outside: LocalRows, ghosts: np.ndarray, first: int, whole: LocalRows
+) -> None:
+    (lower_pointers, lower_columns, lower_values), (ghost_pointers, ghost_columns, ghost_values) = lower, outside
+    (pointers, columns, values), cursors = whole, np.zeros(len(diagonal), np.int64)
     for column in lower_columns:
         cursors[column] += 1
     slot = 0
@@ -104,9 +103,8 @@ def _mirror(
 
 
 @kernel
-def _add_entries(
-    i: np.ndarray, j: np.ndarray, terms: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray
-) -> None:
+def _add_entries(i: np.ndarray, j: np.ndarray, terms: np.ndarray, whole: LocalRows) -> None:
+    pointers, columns, values = whole
     for term in range(len(terms)):
         low, high = np.int64(pointers[i[term]]), np.int64(pointers[i[term] + 1]) - 1
         while low < high:

@@ -231,11 +231,7 @@ def _require_square(rows: sparse.csr_array, ownership: Ownership, origin: Origin
         repeated = ownership.team.size > 1 and rows.shape[0] == rows.shape[1]
         raise InputError(
             f"{origin.name} is not square: it has {ownership.global_size} rows and {rows.shape[1]} columns."
-            + (
-                " Each rank gives only its own rows, with global column numbers; or use from_global."
-                if repeated
-                else ""
-            )
+            + repeated * " Each rank gives only its own rows, with global column numbers; or use from_global."
         )
     if rows.shape[0] << (rows.dtype.kind == "c") >= 2**31:
         raise InputError(

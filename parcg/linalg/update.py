@@ -12,6 +12,7 @@ from parcg.linalg.checks import Origin, require_finite_entries, require_symmetry
 from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.numbering import Numbering, Permutation
 from parcg.linalg.split import split_rows
+from parcg.linalg.storage.triangle import LocalRows
 from parcg.linalg.verification import ProductCheck
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
@@ -43,12 +44,12 @@ class Updater:
             return False
         pointers, columns = self._pattern
         is_same_size = rows.shape == (len(pointers) - 1, self._user.global_size) and len(rows.data) == len(columns)
-        return is_same_size and _is_same(rows.indptr, pointers) and _is_same(rows.indices, columns)
+        return is_same_size and np.array_equal(rows.indptr, pointers) and np.array_equal(rows.indices, columns)
 
     def conformed(self, rows: sparse.csr_array, origin: Origin) -> np.ndarray:
         """The values of sorted rows on the stored pattern, with zeros for the entries they lack. Not collective."""
         values = np.zeros(len(self._pattern[1]))
-        row, column = _conform(rows.indptr, rows.indices, rows.data, *self._pattern, values)
+        row, column = _conform(LocalRows(rows.indptr, rows.indices, rows.data), LocalRows(*self._pattern, values))
         if row >= 0:
             raise InputError(
                 f"The update has a value at {origin.entry(self._user.owned.start + row, column)} ({origin.counting}), "
@@ -68,7 +69,7 @@ class Updater:
         unseen = (split.diagonal, split.ghost_block.values) if form.conversion is None else (working,)
         if team.any(form.fault is not None or not all(map(all_finite, unseen))):
             self._refuse(values, origin)
-        stored.pour(form)
+        stored.set_values(form)
 
     def _refuse(self, values: np.ndarray, origin: Origin) -> None:
         """Find the fault again in the user's numbering, for the usual message."""
@@ -81,21 +82,9 @@ class Updater:
 
 
 @kernel
-def _is_same(given: np.ndarray, known: np.ndarray) -> bool:
-    if len(given) != len(known):
-        return False
-    differences = 0
-    for i in range(len(known)):
-        differences |= given[i] ^ known[i]
-    return differences == 0
-
-
-@kernel
-def _conform(
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, known_pointers: np.ndarray,
-    known_columns: np.ndarray, out: np.ndarray,
-) -> tuple[int, Any]:  # fmt: skip
+def _conform(given: LocalRows, known: LocalRows) -> tuple[int, Any]:
     """Returns the row and column of the first value with no place, or -1."""
+    (pointers, columns, values), (known_pointers, known_columns, out) = given, known
     for row in range(len(pointers) - 1):
         place, last = np.uint64(known_pointers[row]), np.uint64(known_pointers[row + 1])
         for entry in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):

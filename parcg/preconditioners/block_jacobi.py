@@ -7,13 +7,13 @@ from parcg.compiled.calls import Call, bound_range
 from parcg.compiled.simd import load, prefetch, spread, store
 from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.linear_map import stretches, with_tests
-from parcg.linalg.storage.triangle import columns_of, flat
+from parcg.linalg.storage.triangle import WINDOW, LocalRows, columns_of, flat
 from parcg.preconditioners.base import Preconditioner
-from parcg.preconditioners.schedule import WINDOW, Schedule, schedule
+from parcg.preconditioners.schedule import Schedule, schedule
 
 _LEAST_PIVOT = 1e-8  # of the diagonal entry
 _AHEAD = 384
-_LONGER = 16  # times; in so much longer a row, searching beats reading
+_LONGER = 16  # times; in so much longer a row, searching beats reading, and keeps a dense row's cost linear
 _FIRST_SHIFT = 1e-3
 _LARGEST_SHIFT = 1e10  # more than any definite matrix needs
 
@@ -34,20 +34,15 @@ class BlockJacobi(Preconditioner):
     def refresh(self) -> None:
         """The factor's pattern is A's, so there is nothing to keep."""
         A, team, size = self._A, self.ownership.team, self.ownership.local_size
-        pointers, columns, values = A.lower()
-        scales, inverse_roots, factor = 1 / np.sqrt(A.diagonal), np.empty(size), np.empty(len(values))
-
-        def succeeds(shift: float) -> bool:
-            return _factor(pointers, columns, values, scales, shift, np.zeros(size), factor, inverse_roots)
-
-        shift = 0.0
-        while not succeeds(shift):
+        lower, scales, inverse_roots, shift = A.lower(), 1 / np.sqrt(A.diagonal), np.empty(size), 0.0
+        factor = np.empty(len(lower.values))
+        while not _factor(lower, scales, shift, np.zeros(size), factor, inverse_roots):
             if shift > _LARGEST_SHIFT:  # what is left is Jacobi, with which the solve finds out what is wrong
                 factor[:], inverse_roots[:] = 0.0, 1.0
                 break
             shift = max(2 * shift, _FIRST_SHIFT)
-        factor *= np.repeat(-inverse_roots, np.diff(pointers))
-        self._factor = schedule(pointers, columns, factor)
+        factor *= np.repeat(-inverse_roots, np.diff(lower.pointers))
+        self._factor = schedule(lower._replace(values=factor))
         self._scales, self.version = (scales * inverse_roots)[self._factor.rows], self.version + 1
         self.shift, self._shifted_ranks = team.max(shift), team.sum(int(shift > 0))
 
@@ -65,10 +60,10 @@ class BlockJacobi(Preconditioner):
 
 @kernel
 def _factor(
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray, scales: np.ndarray, shift: float,
-    dense_row: np.ndarray, factor: np.ndarray, inverse_roots: np.ndarray,
-) -> bool:  # fmt: skip
+    lower: LocalRows, scales: np.ndarray, shift: float, dense_row: np.ndarray, factor: np.ndarray, inverses: np.ndarray
+) -> bool:
     """Row by row, of the matrix scaled to a unit diagonal. Returns whether every pivot was safely positive."""
+    pointers, columns, values = lower
     for row in range(len(scales)):
         pivot = 1.0 + shift
         entries = range(np.uint64(pointers[row]), np.uint64(pointers[row + 1]))
@@ -76,21 +71,19 @@ def _factor(
             column = np.int64(columns[entry])
             value = values[entry] * scales[row] * scales[column]
             first, last = pointers[column], pointers[column + 1]
-            if last - first > _LONGER * (
-                pointers[row + 1] - pointers[row]
-            ):  # or every row after a dense one would read all of that
+            if last - first > _LONGER * (pointers[row + 1] - pointers[row]):
                 for earlier in range(np.uint64(pointers[row]), entry):
                     place = _position(columns, first, last, columns[earlier])
                     value -= factor[earlier] * factor[place] * (columns[place] == columns[earlier])
             else:
                 for other in range(np.uint64(first), np.uint64(last)):
                     value -= factor[other] * dense_row[columns[other]]
-            value *= inverse_roots[column]
+            value *= inverses[column]
             factor[entry] = dense_row[column] = value
             pivot -= value * value
         if not pivot > _LEAST_PIVOT:
             return False
-        inverse_roots[row] = 1 / np.sqrt(pivot)
+        inverses[row] = 1 / np.sqrt(pivot)
         for entry in entries:
             dense_row[columns[entry]] = 0.0
     return True

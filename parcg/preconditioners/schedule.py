@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parcg.compiled import kernel
+from parcg.linalg.storage.triangle import WINDOW, LocalRows
 
-WINDOW = 1024  # rows
 _IRREGULAR = 0.25  # the share of rows that differ in length from the one before; a stencil is best left in order
 
 
@@ -23,14 +23,14 @@ class Schedule(NamedTuple):
     values: np.ndarray  # float32
 
 
-def schedule(pointers: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Schedule:
+def schedule(lower: LocalRows) -> Schedule:
     """Of a lower triangle in compressed rows. A row comes after the rows that its columns name."""
-    order = np.arange(len(pointers) - 1, dtype=np.uint32)
+    (pointers, columns, values), order = lower, np.arange(len(lower.pointers) - 1, dtype=np.uint32)
     if np.count_nonzero(np.diff(pointers, 2)) > _IRREGULAR * len(order):
         _order(pointers, columns, np.empty((5, WINDOW + 1), np.uint32), order)
     index = np.uint32 if len(columns) < 2**32 else np.int64
     result = Schedule(order, np.zeros(len(pointers), index), np.empty_like(columns), np.empty(len(values), np.float32))
-    _copy_rows(pointers, columns, values, *result)
+    _copy_rows(lower, result)
     return result
 
 
@@ -67,10 +67,8 @@ def _stable_sort(keys: np.ndarray, size: int, counts: np.ndarray, items: np.ndar
 
 
 @kernel
-def _copy_rows(
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray,
-    rows: np.ndarray, new_pointers: np.ndarray, new_columns: np.ndarray, new_values: np.ndarray,
-) -> None:  # fmt: skip
+def _copy_rows(lower: LocalRows, result: Schedule) -> None:
+    (pointers, columns, values), (rows, new_pointers, new_columns, new_values) = lower, result
     count = 0
     for step in range(len(rows)):
         entry, last = pointers[rows[step]], pointers[np.int64(rows[step]) + 1]

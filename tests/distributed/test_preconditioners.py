@@ -8,6 +8,8 @@ from scipy.sparse.linalg import spsolve
 import parcg
 from parcg.api.solver import engine_of
 from parcg.compiled.calls import Program, python_call
+from parcg.linalg.storage.triangle import LocalRows
+from parcg.preconditioners import block_jacobi
 from parcg.solvers.options import CG_METHODS
 from support import distribute, everywhere, laplacian, part, random_spd, tridiagonal, uneven_range, with_random_values
 
@@ -205,3 +207,25 @@ def test_ranks_must_agree_on_the_options(comm):
         pytest.skip("needs two ranks")
     with pytest.raises(parcg.InputError, match="degree differs"):
         parcg.Solver(distribute(tridiagonal(9), comm), preconditioner={"type": "chebyshev", "degree": 1 + comm.rank})
+
+
+def test_a_dense_row_in_the_middle_keeps_the_factorisation_linear(monkeypatch):
+    class Counted(np.ndarray):
+        reads = 0
+
+        def __getitem__(self, index):
+            Counted.reads += 1
+            return super().__getitem__(index)
+
+    def reads_for(n):
+        whole = tridiagonal(n).tolil()
+        whole[n // 2], whole[:, n // 2] = -0.1, -0.1
+        lower = sparse.csr_array(sparse.tril(whole, -1))
+        rows, Counted.reads = LocalRows(lower.indptr, lower.indices.view(Counted), lower.data), 0
+        assert block_jacobi._factor.py_func(rows, np.full(n, 1 / n), 0.0, np.zeros(n), np.empty(lower.nnz), np.empty(n))
+        return Counted.reads
+
+    monkeypatch.setattr(block_jacobi, "_position", block_jacobi._position.py_func)
+    assert reads_for(800) < 5 * reads_for(200)
+    monkeypatch.setattr(block_jacobi, "_LONGER", 10**6)
+    assert reads_for(800) > 12 * reads_for(200)  # without the search

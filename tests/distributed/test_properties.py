@@ -121,6 +121,7 @@ FAMILIES = {
     "band": (band, "any", LARGE, "half CSR", 14),
     "band in single precision": (band, "single", LARGE, "half CSR", 10),
     "shuffled stencil": (shuffled, "any", LARGE, "half CSR", 16),
+    "shuffled stencil with hubs": (with_hubs(shuffled), "any", LARGE, "half CSR", 18),
     "only hubs": (with_hubs(uncoupled), "any", LARGE, "half CSR", np.inf),
     "only strays": (uncoupled, "any", LARGE, "half CSR", np.inf),
 }
@@ -134,9 +135,9 @@ def test_a_large_matrix_multiplies_updates_and_solves(comm, name):
     whole = filled(pattern, rng, values)
     A = parcg.Matrix.from_local_rows(whole[mine], comm)
     stored = entries_of(A)
-    assert describe_layout(A).reordered == (family is shuffled)
+    assert describe_layout(A).reordered == name.startswith("shuffled")
     if len(stored.diagonal):
-        assert stored.storage.name == storage
+        assert stored.storage.name == storage and stored._is_large(stored.diagonal)  # so passes join the product
         if most_bytes < np.inf:
             entries = len(stored.lower().values)
             assert 8 * entries > CACHE_BYTES and stored.storage.nbytes <= most_bytes * entries

@@ -44,12 +44,16 @@ def refused():
     return pytest.raises(PackingError, match=r"differs from the rows given, in row \d+")
 
 
+def values_of(stored):
+    return stored._tiles.values if isinstance(stored, blocks.Blocks) else stored._values
+
+
 @pytest.mark.parametrize("factor", [0.0, 1 + 1e-9, np.nan])
 @pytest.mark.parametrize("name", FORMATS)
 def test_one_wrong_value_is_found(comm, spoil, name, factor):
     kind, whole = FORMATS[name]
     assert describe_layout(distribute(whole, comm)).storage[-1] == name
-    spoil(kind, "pour", lambda _, stored, triangle: change_one(stored._values, factor))
+    spoil(kind, "set_values", lambda _, stored, triangle: change_one(values_of(stored), factor))
     with refused():
         distribute(whole, comm)
 
@@ -59,7 +63,7 @@ def test_the_check_works_at_any_scale(comm, spoil, scale):
     whole = scale * with_random_values(laplacian(5, 7, 41))
     whole *= 11 / whole.diagonal().max() * scale  # at the largest scale a row's magnitudes add up to infinity
     distribute(whole, comm)
-    spoil(diagonals.Diagonals, "pour", lambda _, stored, triangle: change_one(stored._values))
+    spoil(diagonals.Diagonals, "set_values", lambda _, stored, triangle: change_one(stored._values))
     with refused():
         distribute(whole, comm)
 
@@ -67,7 +71,7 @@ def test_the_check_works_at_any_scale(comm, spoil, scale):
 def test_a_fault_in_small_rows_does_not_hide_behind_large_ones(comm, spoil):
     roots = sparse.diags_array(np.where(np.arange(GRID.shape[0]) < 100, 2.0**300, 2.0**-300))
     distribute(roots @ GRID @ roots, comm)
-    spoil(diagonals.Diagonals, "pour", lambda _, stored, triangle: change_one(stored._values))
+    spoil(diagonals.Diagonals, "set_values", lambda _, stored, triangle: change_one(stored._values))
     with refused():
         distribute(roots @ GRID @ roots, comm)
 
@@ -79,8 +83,8 @@ def test_denormal_values_raise_no_false_alarm(comm):
 
 def test_lost_stray_entries_are_found(comm, monkeypatch):
     stray = sparse.coo_array(([1e-6, 1e-6], ([2600, 2100], [2100, 2600])), shape=GRID.shape)
-    pour = diagonals.Diagonals.pour
-    monkeypatch.setattr(diagonals.Diagonals, "pour", lambda *arguments: pour(*arguments)[:0])
+    set_values = diagonals.Diagonals.set_values
+    monkeypatch.setattr(diagonals.Diagonals, "set_values", lambda *arguments: set_values(*arguments)[:0])
     distribute(GRID, comm)
     with refused():
         distribute(GRID + stray, comm)
@@ -127,7 +131,7 @@ def test_nothing_converges_after_a_faulty_update_until_a_sound_one(comm, spoil, 
     solver, b = parcg.Solver(A, preconditioner=preconditioner), part(A, GRID @ np.ones(GRID.shape[0]))
     solver.solve(1j * b)
     rows = form(2 * GRID[A.owned.start : A.owned.stop])
-    spoil(diagonals.Diagonals, "pour", lambda _, stored, triangle: change_one(stored._values, 0.5))
+    spoil(diagonals.Diagonals, "set_values", lambda _, stored, triangle: change_one(stored._values, 0.5))
     with refused():
         A.update(rows)
     for factor in (1, 1j):

@@ -17,14 +17,13 @@ _HOPELESS_HALO = 0.25  # of the entries; with so many in other ranks' columns, t
 
 
 def working_order(
-    rows: sparse.csr_array, split: Split, halo: Halo, partition: str, reorder: bool = True
+    rows: sparse.csr_array, split: Split, halo: Halo, partition: str
 ) -> tuple[Permutation | None, sparse.csr_array, Split, Halo]:
     """The permutation (None: the user's own order), and the rows with their split and halo under it. Collective.
 
-    It depends on the stored pattern only. Without `reorder` nothing moves, whatever `partition` says.
+    It depends on the stored pattern only.
     """
-    permutation = _better_order(rows, split, halo, partition) if reorder else None
-    if permutation is None:
+    if (permutation := _better_order(rows, split, halo, partition)) is None:
         return None, rows, split, halo
     rows = permutation.permute_matrix(rows, split, halo)
     split = split_rows(rows, permutation.working.owned.start)

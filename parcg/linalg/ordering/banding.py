@@ -8,7 +8,8 @@ from parcg.compiled import setup_kernel
 from parcg.compiled.simd import prefetch
 from parcg.linalg.arrays import sorted_by
 from parcg.linalg.ordering.graph import Graph, Parts
-from parcg.linalg.ordering.survey import LEAST_ROWS, entries_of, sample
+from parcg.linalg.ordering.survey import LEAST_ROWS, SAMPLED_ROWS, entries_of
+from parcg.linalg.storage.triangle import sample
 from parcg.parallel.exchange import exchange, route
 from parcg.parallel.ownership import Ownership
 
@@ -64,7 +65,7 @@ def _banded_places(pointers: np.ndarray, neighbours: np.ndarray, hub_degree: int
     places[order] = np.arange(size)
     if not must_gain:
         return places
-    sampled = sample(size)
+    sampled = sample(size, SAMPLED_ROWS)
     which, j = entries_of(pointers, neighbours, sampled)
     i, j = sampled[which[j < size]], j[j < size]
     i, j = i[degrees[j] <= hub_degree], j[degrees[j] <= hub_degree]

@@ -55,11 +55,8 @@ def _worthwhile_division(
     ranks, places = divide(sparse.csr_array(links + links.T), weights, parts)
     edges = links.tocoo()
     balanced = np.bincount(ranks, weights).max() <= _WORST_IMBALANCE * weights.sum() / parts + largest_node
-    return (
-        (ranks, places)
-        if balanced and edges.data[ranks[edges.row] != ranks[edges.col]].sum() < _WORTHWHILE_CUT * cut
-        else None
-    )
+    new_cut = edges.data[ranks[edges.row] != ranks[edges.col]].sum()
+    return (ranks, places) if balanced and new_cut < _WORTHWHILE_CUT * cut else None
 
 
 def _grow(graph: Graph, seeds: int) -> np.ndarray:
@@ -89,25 +86,25 @@ def _hashed(numbers: np.ndarray, limit: int) -> np.ndarray:
 def _spread(graph: Graph, keys: np.ndarray, front: np.ndarray, step: int, rounds: int) -> None:
     """In each round the nodes whose keys fell offer them, plus `step`, to their neighbours. Collective."""
     nodes, team = graph.ownership, graph.halo.team
-    size, listed, fallen = nodes.local_size, np.zeros(len(keys), np.bool_), np.empty(len(keys), np.int64)
+    size, fallen = nodes.local_size, np.empty(len(keys), np.int64)
+    search = keys, np.zeros(len(keys), np.bool_), fallen
     owners = nodes.owner_of(graph.halo.ghosts)
     for _ in range(rounds):
         if not team.any(len(front)):
             return
         offers = keys[front] + np.int32(step)
-        count = _offer(graph.pointers, graph.neighbours, graph.hub_degree, front, offers, keys, listed, fallen)
+        count = _offer(graph.pointers, graph.neighbours, graph.hub_degree, front, offers, search)
         ghosts = fallen[:count][fallen[:count] >= size] - size
         targets, offers = route(team, owners[ghosts], graph.halo.ghosts[ghosts], keys[size + ghosts])
-        front = _next_front(targets - nodes.owned.start, offers, keys, listed, fallen, count, size)
+        front = _next_front(targets - nodes.owned.start, offers, search, count, size)
 
 
 @setup_kernel
 def _offer(
-    pointers: np.ndarray, neighbours: np.ndarray, hub_degree: int, front: np.ndarray, offers: np.ndarray,
-    keys: np.ndarray, listed: np.ndarray, fallen: np.ndarray,
-) -> int:  # fmt: skip
+    pointers: np.ndarray, neighbours: np.ndarray, hub_degree: int, front: np.ndarray, offers: np.ndarray, search: tuple
+) -> int:
     """List in `fallen` the nodes and ghosts that take an offer, and return their count."""
-    count = 0
+    (keys, listed, fallen), count = search, 0
     for k in range(len(front)):
         prefetch(pointers, front[min(k + 16, len(front) - 1)])
         prefetch(neighbours, pointers[front[min(k + 8, len(front) - 1)]])
@@ -122,11 +119,9 @@ def _offer(
 
 
 @setup_kernel
-def _next_front(
-    targets: np.ndarray, offers: np.ndarray, keys: np.ndarray, listed: np.ndarray, fallen: np.ndarray, count: int,
-    size: int,
-) -> np.ndarray:  # fmt: skip
+def _next_front(targets: np.ndarray, offers: np.ndarray, search: tuple, count: int, size: int) -> np.ndarray:
     """Take the other ranks' offers too, and return this rank's listed nodes."""
+    keys, listed, fallen = search
     for k in range(len(targets)):
         node = targets[k]
         if offers[k] < keys[node]:
@@ -145,12 +140,8 @@ def _links(
     pointers: np.ndarray, neighbours: np.ndarray, clusters: np.ndarray, order: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """Of the nodes in `order`: the counts of edges between pairs of different clusters, and of those to other ranks."""
-    # Only the pages that are written take memory.
-    i, j, edges = (
-        np.empty(len(neighbours), np.int32),
-        np.empty(len(neighbours), np.int32),
-        np.empty(len(neighbours), np.int64),
-    )
+    room = len(neighbours)  # only the pages that are written take memory
+    i, j, edges = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.int64)
     slots, length, cut = np.empty(count, np.int64), 0, 0
     slots[:] = -1
     for k in range(len(order)):

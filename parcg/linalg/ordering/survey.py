@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from parcg.linalg.storage.triangle import sample, spans
 from parcg.parallel.ownership import Ownership
 
 LEAST_ROWS = 16384  # vector entries that stay in a core's own cache during a product
 _LEAST_ROWS_A_RANK = 256  # below this any partition has a large halo
-_SAMPLED_ROWS, _LONGEST_SAMPLED_ROW = 256, 1024
+SAMPLED_ROWS, _LONGEST_SAMPLED_ROW = 256, 1024
 _BAND = 6.0  # times rows^(2/3): wider than the band of a well-ordered mesh in three dimensions
 _STENCIL_DISTANCES = 128
 # Shares of the entries off the diagonal.
@@ -26,7 +27,7 @@ def survey(rows: sparse.csr_array, ownership: Ownership) -> Survey:
     team, owned, total = ownership.team, ownership.owned, ownership.global_size
     if total < max(LEAST_ROWS, _LEAST_ROWS_A_RANK * team.size):
         return Survey(False, False)
-    sampled = sample(len(owned))
+    sampled = sample(len(owned), SAMPLED_ROWS)
     which, columns = entries_of(rows.indptr, rows.indices, sampled)
     distances = np.abs(owned.start + sampled[which] - columns)
     band = _BAND * total ** (2 / 3)
@@ -49,7 +50,7 @@ def survey(rows: sparse.csr_array, ownership: Ownership) -> Survey:
         return first_look
     # No order brings a dense column near all its rows.
     _, places, repeats = np.unique(columns, return_inverse=True, return_counts=True)
-    counted = marks[0] & (repeats[places] <= _SAMPLED_ROWS // 4)
+    counted = marks[0] & (repeats[places] <= SAMPLED_ROWS // 4)
     commonest = np.sort(np.unique(distances[counted], return_counts=True)[1])[-_STENCIL_DISTANCES:]
     return verdict(marks[:, counted], int(commonest.sum()))
 
@@ -71,14 +72,8 @@ def node_size(rows: sparse.csr_array, ownership: Ownership) -> int:
     return 1
 
 
-def sample(size: int, count: int = _SAMPLED_ROWS) -> np.ndarray:
-    """Distinct rows, spread by the golden ratio, because a stride could match the grid's."""
-    return np.unique((np.arange(min(size, count)) * 0.6180339887498949 % 1 * size).astype(np.int64))
-
-
 def entries_of(pointers: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For the entries of the given rows, dense ones apart: which of the rows each is in, and its column."""
     lengths = (pointers[rows + 1] - pointers[rows]).astype(np.int64)
-    lengths[lengths > _LONGEST_SAMPLED_ROW] = 0
-    positions = np.repeat(pointers[rows] - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
-    return np.repeat(np.arange(len(rows)), lengths), columns[positions].astype(np.int64)
+    which, positions = spans(pointers[rows], lengths * (lengths <= _LONGEST_SAMPLED_ROW))
+    return which, columns[positions].astype(np.int64)

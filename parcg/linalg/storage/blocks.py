@@ -1,7 +1,7 @@
 """Storage by small dense blocks, for problems with several unknowns a node: one index a block."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +9,7 @@ from scipy import sparse
 from parcg.compiled import kernel, setup_kernel
 from parcg.compiled.simd import lane_sum, load, load_wide, prefetch, repeat, spread, store, times, zeros
 from parcg.compiled.tiles import add_scaled_columns, add_transposed_product, load_tile, repeat_tile, row_sums, zero_sums
-from parcg.linalg.storage.triangle import WINDOW, LocalRows, Triangle, columns_of, flat, narrowed, window_count
+from parcg.linalg.storage.triangle import WINDOW, LocalRows, Triangle, columns_of, flat, narrowed, sample, window_count
 
 _SIZES = (2, 3, 4)  # larger nodes are about as cheap in tiles of these
 _AHEAD = 384
@@ -20,21 +20,30 @@ def plan(triangle: Triangle) -> tuple[int, np.ndarray, float, float]:
 
     Nodes start wherever their rows do, so a removed unknown or a partition that cuts a node costs only those rows.
     """
-    continues = _continues_previous_row(*triangle[:3], triangle.first)
+    continues = _continues_previous_row(triangle)
     plans = []
     for size in _SIZES:
         nodes = _find_nodes(continues, size, -triangle.first % size)
         node_of = _node_of_rows(nodes, size, triangle.size)
-        sampled = np.unique(node_of[triangle.sample(1024)])
+        sampled = np.unique(node_of[sample(triangle.size, 1024)])
         sampled = sampled[sampled >= 0].astype(np.int64)
         if len(sampled):
-            rows, positions = triangle.entries_of((sampled[:, None] + np.arange(size)).ravel())
-            column_nodes = node_of[triangle.columns[positions] - triangle.first]
+            rows, columns = triangle.entries_of((sampled[:, None] + np.arange(size)).ravel())
+            column_nodes = node_of[columns]
             blocks = len(np.unique((node_of[rows].astype(np.int64) * triangle.size + column_nodes)[column_nodes >= 0]))
             covered = len(nodes) * size / triangle.size
             stored = covered * blocks * (8 * size * size + 4) / (len(sampled) * size)
             plans.append((size, nodes, stored, (1 - covered**2) * triangle.entries / triangle.size))
     return min(plans, key=lambda p: p[2] + 16 * p[3], default=(0, np.zeros(0, np.uint32), np.inf, 0.0))
+
+
+class _Tiles(NamedTuple):
+    """The node whose first row is nodes[k] has the tiles pointers[k] up to pointers[k + 1]."""
+
+    nodes: np.ndarray
+    pointers: np.ndarray
+    columns: np.ndarray  # each tile's first
+    values: np.ndarray
 
 
 class Blocks:
@@ -44,38 +53,36 @@ class Blocks:
     """
 
     def __init__(self, triangle: Triangle, size: int, nodes: np.ndarray) -> None:
-        self._rows, self._nodes, self._size = triangle.size, nodes, size
+        self._rows, self._size = triangle.size, size
         node_of = _node_of_rows(nodes, size, triangle.size)
         self._lone_rows = np.flatnonzero(node_of < 0).astype(np.uint32)
-        self._pointers, found = _find_blocks(triangle, nodes, size, node_of)
-        tiles = sparse.csr_array((np.ones(len(found), bool), found, self._pointers), (len(nodes), triangle.size))
-        tiles.sort_indices()
-        self._columns = tiles.indices.astype(np.uint32)
-        self._values = np.zeros(len(self._columns) * size * size + 2)  # `load_tile` reads past the end
+        pointers, found = _find_blocks(triangle, nodes, size, node_of)
+        pattern = sparse.csr_array((np.ones(len(found), bool), found, pointers), (len(nodes), triangle.size))
+        pattern.sort_indices()
+        values = np.zeros(len(found) * size * size + 2)  # `load_tile` reads past the end
+        self._tiles = _Tiles(nodes, pointers, pattern.indices.astype(np.uint32), values)
         edges = np.arange(window_count(triangle.size) + 1) * WINDOW
         self._windows = np.column_stack([np.searchsorted(rows, edges) for rows in (nodes, self._lone_rows)])
         self.name = f"{size}x{size} blocks"
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in (self._nodes, self._pointers, self._columns, self._values))
+        return sum(array.nbytes for array in self._tiles)
 
-    def pour(self, triangle: Triangle) -> np.ndarray:
+    def set_values(self, triangle: Triangle) -> np.ndarray:
         """Returns the positions of the entries that fit no tile."""
-        self._values = self._values.astype(np.float64, copy=False)
-        node_of = _node_of_rows(self._nodes, self._size, self._rows)
-        return _fill(*triangle, self._nodes, (0,) * self._size, node_of, self._pointers, self._columns, self._values)
+        self._tiles = tiles = self._tiles._replace(values=self._tiles.values.astype(np.float64, copy=False))
+        return _fill(triangle, (0,) * self._size, _node_of_rows(tiles.nodes, self._size, self._rows), tiles)
 
     def compact(self) -> None:
-        self._values = narrowed(self._values)
+        self._tiles = self._tiles._replace(values=narrowed(self._tiles.values))
 
     def product_calls(self, diagonal: np.ndarray, x: np.ndarray, y: np.ndarray) -> list[partial]:
-        stored = self._windows, self._nodes, self._pointers, self._columns, self._values, self._lone_rows
+        stored = self._windows, self._tiles, self._lone_rows
         return [partial(_multiply, diagonal, *stored, (0,) * self._size, columns_of(x), flat(x), flat(y))]
 
     def lower(self) -> LocalRows:
-        lower = LocalRows.empty(self._rows, len(self._values))
-        _list_entries(self._nodes, self._size, self._pointers, self._columns, self._values, *lower)
+        _list_entries(self._tiles, self._size, lower := LocalRows.empty(self._rows, len(self._tiles.values)))
         np.maximum.accumulate(lower.pointers, out=lower.pointers)  # lone rows are empty
         return lower.trimmed()
 
@@ -89,8 +96,9 @@ def _node_of_rows(nodes: np.ndarray, size: int, rows: int) -> np.ndarray:
 
 
 @setup_kernel
-def _continues_previous_row(begin: np.ndarray, end: np.ndarray, columns: np.ndarray, first: int) -> np.ndarray:
+def _continues_previous_row(triangle: Triangle) -> np.ndarray:
     """Whether each row has the columns of the row before, and that row's own: the mark of a shared node."""
+    begin, end, columns, _, first = triangle
     continues = np.zeros(len(begin), np.bool_)
     for row in range(1, len(begin)):
         length = end[row - 1] - begin[row - 1]
@@ -140,11 +148,8 @@ def _find_blocks(triangle: Triangle, nodes: np.ndarray, size: int, node_of: np.n
 
 
 @setup_kernel
-def _fill(
-    begin: np.ndarray, end: np.ndarray, columns: np.ndarray, entries: np.ndarray, first: int,
-    nodes: np.ndarray, width: tuple, node_of: np.ndarray, pointers: np.ndarray, block_columns: np.ndarray,
-    values: np.ndarray,
-) -> np.ndarray:  # fmt: skip
+def _fill(triangle: Triangle, width: tuple, node_of: np.ndarray, tiles: _Tiles) -> np.ndarray:
+    (begin, end, columns, entries, first), (_, pointers, block_columns, values) = triangle, tiles
     left_out, count = np.empty(len(entries), np.int64), 0  # only the pages that are written take memory
     k, size = -1, len(width)
     for row in range(len(begin)):
@@ -173,10 +178,8 @@ def _fill(
 
 
 @setup_kernel
-def _list_entries(
-    nodes: np.ndarray, size: int, block_pointers: np.ndarray, block_columns: np.ndarray, stored: np.ndarray,
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray,
-) -> None:  # fmt: skip
+def _list_entries(tiles: _Tiles, size: int, lower: LocalRows) -> None:
+    (nodes, block_pointers, block_columns, stored), (pointers, columns, values) = tiles, lower
     count = 0
     for k in range(len(nodes)):
         for r in range(size):
@@ -197,10 +200,10 @@ def _read_node(vectors: np.ndarray, at: int, lanes: tuple, is_near_end: bool) ->
 
 @kernel
 def _multiply(
-    diagonal: np.ndarray, windows: np.ndarray, nodes: np.ndarray, pointers: np.ndarray, block_columns: np.ndarray,
-    values: np.ndarray, lone_rows: np.ndarray, size: tuple, columns: tuple, x: np.ndarray, y: np.ndarray,
-    start: int, stop: int,
+    diagonal: np.ndarray, windows: np.ndarray, tiles: _Tiles, lone_rows: np.ndarray, size: tuple, columns: tuple,
+    x: np.ndarray, y: np.ndarray, start: int, stop: int,
 ) -> float:  # fmt: skip
+    nodes, pointers, block_columns, values = tiles
     k, area, lanes = len(columns), len(size) * len(size), times(size, columns)
     energy, energies = 0.0, zeros(lanes)
     for row in lone_rows[windows[start, 1] : windows[stop, 1]]:

@@ -18,7 +18,7 @@ _LEAST_ROWS_TO_CHOOSE = 64  # a smaller block is not worth compiling another for
 
 def store_triangle(triangle: Triangle) -> Format:
     stored = _choose_format(triangle)
-    stored.pour(triangle)
+    stored.set_values(triangle)
     if stored.nbytes > CACHE_BYTES:  # what stays in the cache gains nothing for its kernels' compilation
         stored.compact()
     return stored
@@ -60,11 +60,11 @@ class _WithLooseEntries:
     def nbytes(self) -> int:
         return self._regular.nbytes + (self._loose.nbytes if self._loose else 0)
 
-    def pour(self, triangle: Triangle) -> None:
-        if len(left_out := self._regular.pour(triangle)):
+    def set_values(self, triangle: Triangle) -> None:
+        if len(left_out := self._regular.set_values(triangle)):
             loose = triangle.subset(left_out)
             self._loose = self._loose or HalfCsr(loose)
-            self._loose.pour(loose)
+            self._loose.set_values(loose)
 
     def compact(self) -> None:
         self._regular.compact()
@@ -78,23 +78,19 @@ class _WithLooseEntries:
             return self._regular.lower()
         regular, loose = self._regular.lower(), self._loose.lower()
         merged = LocalRows.empty(len(loose.pointers) - 1, len(regular.values) + len(loose.values))
-        _merge(*regular, *loose, *merged)
+        _merge(regular, loose, merged)
         return merged
 
 
 @kernel
-def _merge(
-    a_pointers: np.ndarray, a_columns: np.ndarray, a_values: np.ndarray,
-    b_pointers: np.ndarray, b_columns: np.ndarray, b_values: np.ndarray,
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray,
-) -> None:  # fmt: skip
+def _merge(left: LocalRows, right: LocalRows, merged: LocalRows) -> None:
     a = b = 0
-    for row in range(1, len(pointers)):
-        pointers[row] = a_pointers[row] + b_pointers[row]
-        while a + b < pointers[row]:
-            if b == b_pointers[row] or (a < a_pointers[row] and a_columns[a] < b_columns[b]):
-                columns[a + b], values[a + b] = a_columns[a], a_values[a]
+    for row in range(1, len(merged.pointers)):
+        merged.pointers[row] = left.pointers[row] + right.pointers[row]
+        while a + b < merged.pointers[row]:
+            if b == right.pointers[row] or (a < left.pointers[row] and left.columns[a] < right.columns[b]):
+                merged.columns[a + b], merged.values[a + b] = left.columns[a], left.values[a]
                 a += 1
             else:
-                columns[a + b], values[a + b] = b_columns[b], b_values[b]
+                merged.columns[a + b], merged.values[a + b] = right.columns[b], right.values[b]
                 b += 1

@@ -8,7 +8,7 @@ import numpy as np
 from parcg.compiled import kernel, setup_kernel
 from parcg.compiled.processor import CACHE_BYTES, REGISTER_LANES
 from parcg.compiled.simd import lane_sum, load, prefetch, repeat, shifted, spread, store, times, zeros
-from parcg.linalg.storage.triangle import WINDOW, LocalRows, Triangle, aligned_zeros, columns_of, flat, narrowed
+from parcg.linalg.storage.triangle import WINDOW, LocalRows, Triangle, aligned_zeros, columns_of, flat, narrowed, sample
 
 _STRIP_LANES = 4 * REGISTER_LANES  # x, the sum and the entries then take 12 of AVX2's 16 registers
 _PIECE = 32  # rows; a multiple of every strip
@@ -19,8 +19,8 @@ _MOST_DIAGONALS = 64
 
 def plan(triangle: Triangle) -> tuple[np.ndarray, float, float]:
     """The distances of the diagonals worth storing, and for an average row the bytes stored and entries left over."""
-    rows = triangle.sample()
-    distances, counts = np.unique(triangle.distances_of(rows), return_counts=True)
+    rows = sample(triangle.size, 4096)
+    distances, counts = np.unique(np.subtract(*triangle.entries_of(rows)), return_counts=True)
     fullest = np.argsort(-counts, kind="stable")[:_MOST_DIAGONALS]
     kept = np.sort(fullest[counts[fullest] >= _LEAST_FILL * len(rows)])
     return distances[kept].astype(np.int64), 8.0 * len(kept), (counts.sum() - counts[kept].sum()) / max(len(rows), 1)
@@ -46,11 +46,11 @@ class Diagonals:
     def nbytes(self) -> int:
         return self._values.nbytes + (0 if self._places is None else self._places.nbytes)
 
-    def pour(self, triangle: Triangle) -> np.ndarray:
+    def set_values(self, triangle: Triangle) -> np.ndarray:
         """Returns the positions of the entries that lie on no stored diagonal."""
         if self._places is not None or self._values.dtype != np.float64:
             (self._values, self._stride), self._places = self._room(self._rows), None
-        return _fill(*triangle, self._distances, self._values, self._stride)
+        return _fill(triangle, self._distances, self._values, self._stride)
 
     def compact(self) -> None:
         found = _find_repeats(self._values.view(np.uint64), self._stride, self._rows, self._rows // (8 * _PIECE))
@@ -71,7 +71,7 @@ class Diagonals:
 
     def lower(self) -> LocalRows:
         lower = LocalRows.empty(self._rows, self._rows * len(self._distances))
-        _list_entries(self._distances, self._values, self._stride, self._places, *lower)
+        _list_entries(self._distances, self._values, self._stride, self._places, lower)
         return lower.trimmed()
 
     def _room(self, rows: int) -> tuple[np.ndarray, int]:
@@ -80,10 +80,8 @@ class Diagonals:
 
 
 @setup_kernel
-def _fill(
-    begin: np.ndarray, end: np.ndarray, columns: np.ndarray, entries: np.ndarray, first: int,
-    distances: np.ndarray, values: np.ndarray, stride: int,
-) -> np.ndarray:  # fmt: skip
+def _fill(triangle: Triangle, distances: np.ndarray, values: np.ndarray, stride: int) -> np.ndarray:
+    begin, end, columns, entries, first = triangle
     left_out, count = np.empty(len(entries), np.int64), 0  # only the pages that are written take memory
     for row in range(len(begin)):
         k = len(distances) - 1
@@ -127,10 +125,9 @@ def _find_repeats(bits: np.ndarray, stride: int, rows: int, most: int) -> np.nda
 
 @setup_kernel
 def _list_entries(
-    distances: np.ndarray, stored: np.ndarray, stride: int, places: np.ndarray | None,
-    pointers: np.ndarray, columns: np.ndarray, values: np.ndarray,
-) -> None:  # fmt: skip
-    count = 0
+    distances: np.ndarray, stored: np.ndarray, stride: int, places: np.ndarray | None, lower: LocalRows
+) -> None:
+    (pointers, columns, values), count = lower, 0
     for row in range(len(pointers) - 1):
         for k in range(len(distances) - 1, -1, -1):
             value = stored[k * stride + _place(places, row)]

@@ -1,6 +1,7 @@
 """One triangle in compressed rows: the format for unstructured matrices, and for entries that others leave over."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from parcg.linalg.storage.triangle import WINDOW, LocalRows, Triangle, columns_o
 _AHEAD = 256
 _LANES = 4
 _LONGEST = 64  # entries of a piece
+_cursors = partial(np.empty, WINDOW, np.int64)
+
+
+class _Pieces(NamedTuple):
+    windows: np.ndarray  # each one's first piece and first entry
+    origins: np.ndarray
+    rows: np.ndarray
+    lengths: np.ndarray
 
 
 class HalfCsr:
@@ -27,58 +36,43 @@ class HalfCsr:
     def __init__(self, triangle: Triangle) -> None:
         self._size, self._entries = triangle.size, triangle.entries
         ends = np.arange(1, window_count(self._size) + 1) * WINDOW
-        self._origins = np.minimum(triangle.reach(), ends - WINDOW)
-        index = np.uint16 if (ends - self._origins).max(initial=0) <= 1 << 16 else np.uint32
-        self._windows = np.zeros((len(ends) + 1, 2), np.int64)  # each one's first piece and first entry
+        origins = np.minimum(triangle.reach(), ends - WINDOW)
+        index = np.uint16 if (ends - origins).max(initial=0) <= 1 << 16 else np.uint32
         most = min(self._size, self._entries) + self._entries // _LONGEST + _LANES * len(ends)
-        rows, lengths, slots = np.empty(most, index), np.empty(most, np.uint8), np.empty(_LONGEST + 1, np.int64)
-        _lay_out(triangle.begin, triangle.end, self._origins, slots, self._windows, rows, lengths)
-        pieces, entries = self._windows[-1]
-        self._rows, self._lengths = rows[:pieces], lengths[:pieces]
+        room = _Pieces(np.zeros((len(ends) + 1, 2), np.int64), origins, np.empty(most, index), np.empty(most, np.uint8))
+        _lay_out(triangle, np.empty(_LONGEST + 1, np.int64), room)
+        pieces, entries = room.windows[-1]
+        self._pieces = room._replace(rows=room.rows[:pieces], lengths=room.lengths[:pieces])
         self._columns: np.ndarray = np.empty(entries, index)
         self._values = np.zeros(entries)
-        self._place(triangle, triangle.columns, self._columns)
+        _place(self._pieces, triangle.begin, triangle.columns, triangle.first, _cursors(), self._columns)
 
     @property
     def nbytes(self) -> int:
-        return self._rows.nbytes + self._lengths.nbytes + self._columns.nbytes + self._values.nbytes
+        return self._pieces.rows.nbytes + self._pieces.lengths.nbytes + self._columns.nbytes + self._values.nbytes
 
-    def pour(self, triangle: Triangle) -> None:
+    def set_values(self, triangle: Triangle) -> None:
         self._values = self._values.astype(np.float64, copy=False)
-        self._place(triangle, triangle.values, self._values)
+        _place(self._pieces, triangle.begin, triangle.values, None, _cursors(), self._values)
 
     def compact(self) -> None:
         self._values = narrowed(self._values)
 
     def product_calls(self, diagonal: np.ndarray, x: np.ndarray, y: np.ndarray) -> list[partial]:
-        columns = columns_of(x)
+        columns, stored = columns_of(x), (self._pieces, self._columns, self._values)
         together = (0,) * (_LANES if len(columns) <= 2 else 1)
-        return [
-            partial(
-                _multiply, diagonal, *self._pieces, self._columns, self._values, together, columns, flat(x), flat(y)
-            )
-        ]
+        return [partial(_multiply, diagonal, *stored, together, columns, flat(x), flat(y))]
 
     def lower(self) -> LocalRows:
         lower = LocalRows.empty(self._size, self._entries)
-        _list_entries(*self._pieces, self._columns, self._values, np.empty(WINDOW, np.int64), *lower)
+        _list_entries(self._pieces, self._columns, self._values, _cursors(), lower)
         return lower
-
-    @property
-    def _pieces(self) -> tuple[np.ndarray, ...]:
-        return self._windows, self._origins, self._rows, self._lengths
-
-    def _place(self, triangle: Triangle, entries: np.ndarray, stored: np.ndarray) -> None:
-        first = triangle.first if stored is self._columns else None
-        _place(*self._pieces, triangle.begin, entries, first, np.empty(WINDOW, np.int64), stored)
 
 
 @kernel
-def _lay_out(
-    begin: np.ndarray, end: np.ndarray, origins: np.ndarray, slots: np.ndarray, windows: np.ndarray, rows: np.ndarray,
-    lengths: np.ndarray,
-) -> None:  # fmt: skip
+def _lay_out(triangle: Triangle, slots: np.ndarray, pieces: _Pieces) -> None:
     """A row's odd piece is its first, so its pieces are met in the order of their columns."""
+    begin, end, (windows, origins, rows, lengths) = triangle.begin, triangle.end, pieces
     listed, stored = 0, 0
     for w in range(len(origins)):
         members, count = range(w * WINDOW, min((w + 1) * WINDOW, len(begin))), 0
@@ -107,10 +101,10 @@ def _lay_out(
 
 @kernel
 def _place(
-    windows: np.ndarray, origins: np.ndarray, rows: np.ndarray, lengths: np.ndarray, begin: np.ndarray,
-    entries: np.ndarray, first: int | None, cursors: np.ndarray, stored: np.ndarray,
-) -> None:  # fmt: skip
+    pieces: _Pieces, begin: np.ndarray, entries: np.ndarray, first: int | None, cursors: np.ndarray, stored: np.ndarray
+) -> None:
     """Copies the values, or with `first` the global columns."""
+    windows, origins, rows, lengths = pieces
     for w in range(len(origins)):
         for row in range(w * WINDOW, min((w + 1) * WINDOW, len(begin))):
             cursors[np.uint64(row - w * WINDOW)] = begin[np.uint64(row)]
@@ -131,10 +125,8 @@ def _place(
 
 
 @kernel
-def _list_entries(
-    windows: np.ndarray, origins: np.ndarray, rows: np.ndarray, lengths: np.ndarray, offsets: np.ndarray,
-    stored: np.ndarray, cursors: np.ndarray, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray,
-) -> None:  # fmt: skip
+def _list_entries(pieces: _Pieces, offsets: np.ndarray, stored: np.ndarray, cursors: np.ndarray, to: LocalRows) -> None:
+    (windows, origins, rows, lengths), (pointers, columns, values) = pieces, to
     for w in range(len(origins)):
         start, origin = windows[w, 1], origins[w]
         for piece in range(windows[w, 0], windows[w + 1, 0]):
@@ -154,11 +146,11 @@ def _list_entries(
 
 @kernel
 def _multiply(
-    diagonal: np.ndarray, windows: np.ndarray, origins: np.ndarray, rows: np.ndarray, lengths: np.ndarray,
-    offsets: np.ndarray, values: np.ndarray, together: tuple, columns: tuple, x: np.ndarray, y: np.ndarray,
-    start: int, stop: int,
+    diagonal: np.ndarray, pieces: _Pieces, offsets: np.ndarray, values: np.ndarray, together: tuple, columns: tuple,
+    x: np.ndarray, y: np.ndarray, start: int, stop: int,
 ) -> float:  # fmt: skip
     """The pieces of a slice go `together`, unless the columns fill the registers by themselves."""
+    windows, origins, rows, lengths = pieces
     k, lanes = len(columns), times(together, columns)
     energy, on_diagonal, off_diagonal = 0.0, zeros(lanes), zeros(lanes)
     for w in range(start, stop):

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from parcg.compiled import kernel, setup_kernel
+from parcg.compiled import kernel
 
 WINDOW = 1024  # rows; products work through the block a window at a time
 
@@ -30,24 +30,15 @@ class Triangle(NamedTuple):
     def entries(self) -> int:
         return int(self.end.sum() - self.begin.sum())
 
-    def sample(self, count: int = 4096) -> np.ndarray:
-        """Rows to judge a format by. They are drawn at random, because a stride could match the grid's."""
-        return np.arange(self.size) if self.size <= count else np.random.default_rng(0).integers(0, self.size, count)
-
     def entries_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For every entry of the given rows: its row, and its position in `columns` and `values`."""
-        lengths = self.end[rows] - self.begin[rows]
-        shifts = self.begin[rows] - (np.cumsum(lengths) - lengths)
-        return np.repeat(rows, lengths), np.repeat(shifts, lengths) + np.arange(lengths.sum())
-
-    def distances_of(self, rows: np.ndarray) -> np.ndarray:
-        """How far below the diagonal each entry of the given rows lies."""
-        return _list_distances(self.begin, self.end, self.columns, self.first, rows)
+        """For every entry of the given rows: its row and its local column."""
+        which, positions = spans(self.begin[rows], self.end[rows] - self.begin[rows])
+        return rows[which], self.columns[positions] - self.first
 
     def reach(self) -> np.ndarray:
         """For each window, the first column that it or a later window has an entry in."""
         firsts = np.empty(window_count(self.size), np.int64)
-        _find_reach(self.begin, self.end, self.columns, self.first, firsts)
+        _find_reach(self, firsts)
         return firsts
 
     def subset(self, positions: np.ndarray) -> "Triangle":
@@ -59,8 +50,8 @@ class Triangle(NamedTuple):
 class LocalRows(NamedTuple):
     """Compressed rows: row i has the entries pointers[i] up to pointers[i + 1]."""
 
-    pointers: np.ndarray  # int64
-    columns: np.ndarray  # uint32, local
+    pointers: np.ndarray  # int64, and
+    columns: np.ndarray  # uint32 and local, except on their way from or to SciPy
     values: np.ndarray
 
     @staticmethod
@@ -73,7 +64,7 @@ class LocalRows(NamedTuple):
 
 
 class Format(Protocol):
-    """The constructor lays out the pattern, and `pour` fills in the values. A stored zero stays in the pattern."""
+    """The constructor lays out the pattern, and `set_values` fills it. A stored zero stays in the pattern."""
 
     fills_registers: bool  # whether its product uses the widest SIMD registers, so that passes beside it should too
 
@@ -84,11 +75,11 @@ class Format(Protocol):
     def nbytes(self) -> int:
         """Read by one product, besides the diagonal."""
 
-    def pour(self, triangle: Triangle) -> object:
+    def set_values(self, triangle: Triangle) -> object:
         """Take the values of a triangle with the pattern that this was made for."""
 
     def compact(self) -> None:
-        """Hold the present values in fewer bytes where that loses nothing, until the next `pour`."""
+        """Hold the present values in fewer bytes where that loses nothing, until the next `set_values`."""
 
     def product_calls(self, diagonal: np.ndarray, x: np.ndarray, y: np.ndarray) -> list[partial]:
         """One or two kernel calls that, given start and stop, do those windows of y = A x and return their x·Ax.
@@ -98,6 +89,21 @@ class Format(Protocol):
 
     def lower(self) -> LocalRows:
         """The strict lower triangle held, with sorted columns."""
+
+
+def sample(size: int, count: int) -> np.ndarray:
+    """Distinct rows, spread by the golden ratio, because a stride could match the grid's.
+
+    A sample may choose between layouts or orders that are all right. It never decides what is stored.
+    """
+    rows = np.arange(min(size, count))
+    return rows if size <= count else np.unique((rows * 0.6180339887498949 % 1 * size).astype(np.int64))
+
+
+def spans(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For every position in those stretches of an array: which of them it is in, and the position."""
+    which = np.repeat(np.arange(len(starts)), lengths)
+    return which, (starts - (np.cumsum(lengths) - lengths))[which] + np.arange(len(which))
 
 
 def columns_of(vectors: np.ndarray) -> tuple[int, ...]:
@@ -133,23 +139,9 @@ def aligned_zeros(size: int, dtype: type = np.float64) -> np.ndarray:
     return raw[skip : skip + size]
 
 
-@setup_kernel
-def _list_distances(
-    begin: np.ndarray, end: np.ndarray, columns: np.ndarray, first: int, rows: np.ndarray
-) -> np.ndarray:
-    count = 0
-    for row in rows:
-        count += end[row] - begin[row]
-    distances = np.empty(count, np.int64)
-    for row in rows:
-        for entry in range(begin[row], end[row]):
-            count -= 1
-            distances[count] = row + first - columns[entry]
-    return distances
-
-
 @kernel
-def _find_reach(begin: np.ndarray, end: np.ndarray, columns: np.ndarray, first: int, firsts: np.ndarray) -> None:
+def _find_reach(triangle: Triangle, firsts: np.ndarray) -> None:
+    begin, end, columns, _, first = triangle
     lowest = len(begin)
     for row in range(len(begin) - 1, -1, -1):
         lowest = min(lowest, columns[begin[row]] - first if begin[row] < end[row] else row)
