@@ -12,12 +12,12 @@ import pytest
 from launching import ROOT
 from long_solve import wait_for
 from parcg.cli import main
-from parcg.cli.batch.examples import example_scripts
 from parcg.cli.batch.sbatch import is_queued, submit
 from parcg.cli.batch.script import batch_script
 from parcg.cli.config.problem_file import load_problem
 from parcg.cli.config.slurm_settings import SlurmSettings, limit_seconds
 from parcg.errors import InputError
+from write_batch_scripts import example_scripts
 
 AWKWARD = 'it\'s "a" $(touch ran) `touch ran` #1 %j \\ é\r\n#SBATCH --nodes=9'
 
@@ -58,7 +58,7 @@ def dry_run(capsys, text, *more, folder="."):
 
 def test_the_scripts_in_the_slurm_folder_are_what_the_code_writes():
     stored = {path.name: path.read_text() for path in (ROOT / "slurm").iterdir()}
-    assert stored == example_scripts(), "run: python -m parcg.cli.batch.examples slurm"
+    assert stored == example_scripts(), "run: python scripts/write_batch_scripts.py slurm"
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from launching import ROOT
 from parcg import InputError
 from parcg.cli.config import yaml_tree
 from parcg.cli.config.problem_file import dump_problem, load_problem
-from parcg.cli.config.schema import SCHEMA_FILE, schema_text
+from write_schema import SCHEMA_FILE, schema_text
 
 CLEAN = """\
 # Wärmeleitung
@@ -227,7 +227,7 @@ def test_damaged_text_gives_settings_or_an_input_error(tmp_path_factory, place, 
 
 
 def test_the_shipped_schema_is_current():
-    assert SCHEMA_FILE.read_text(encoding="utf-8") == schema_text(), "run python -m parcg.cli.config.schema"
+    assert SCHEMA_FILE.read_text(encoding="utf-8") == schema_text(), "run python scripts/write_schema.py"
 
 
 def test_the_schema_accepts_the_examples_and_refuses_faults():

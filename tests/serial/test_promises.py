@@ -12,9 +12,9 @@ from pathlib import Path
 
 import parcg
 from parcg.cli import _COMMANDS, exit_codes
-from parcg.cli.config.schema import _Builder, schema_text
 from parcg.cli.studies.study_file import StudySettings
 from parcg.optimize.result import MinimizeResult
+from write_schema import _Builder, schema_text
 
 PROMISES = Path(__file__).with_name("promises.txt")
 

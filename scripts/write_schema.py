@@ -1,4 +1,4 @@
-"""The problem file's JSON Schema, for editors. `python -m parcg.cli.config.schema` rewrites the shipped copy."""
+"""The problem file's JSON Schema, for editors. `python scripts/write_schema.py` rewrites the shipped copy."""
 
 import inspect
 import json
@@ -11,7 +11,7 @@ from parcg.cli.config.annotations import alternatives, bare, base, is_struct, ke
 from parcg.cli.config.settings import MinimizeSettings, Settings
 from parcg.cli.config.yaml_file import to_plain
 
-SCHEMA_FILE = Path(__file__).parents[2] / "job" / "problem.schema.json"  # users' files name this path
+SCHEMA_FILE = Path(__file__).parents[1] / "parcg/job/problem.schema.json"  # users' files name this path
 
 Schema = dict[str, Any]
 

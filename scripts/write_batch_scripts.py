@@ -1,4 +1,4 @@
-"""The scripts in slurm/. `python -m parcg.cli.batch.examples slurm` rewrites them, and a test compares them."""
+"""The scripts in slurm/. `python scripts/write_batch_scripts.py slurm` rewrites them, and a test compares them."""
 
 import sys
 from pathlib import Path
