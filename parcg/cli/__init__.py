@@ -39,6 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         # A task that failed first would have the launcher kill the one that is printing.
         return 0 if launcher_rank() else int(stop.code or 0)
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")  # messages have ‖ and κ, and a batch job's locale may not
     try:
         return arguments.execute(arguments)
     except (InputError, KeyboardInterrupt) as error:

@@ -8,8 +8,7 @@ import numpy as np
 from parcg.compiled import sweep
 from parcg.errors import InputError
 from parcg.gallery.matrices import build_model
-from parcg.gallery.objective_options import Rosenbrock, Semilinear3d
-from parcg.gallery.options import Poisson3d
+from parcg.gallery.options import Poisson3d, Rosenbrock, Semilinear3d
 from parcg.linalg.arrays import local_dot
 from parcg.linalg.ghosts import Ghosts
 from parcg.linalg.matrix import build_matrix
@@ -57,10 +56,8 @@ def rosenbrock(ownership: Ownership) -> Problem:
 def quadratic(A: Operator, b: np.ndarray) -> Problem:
     """½ x·Ax - b·x."""
     multiply, conversion = _multiplier(A), backend_of(A).map.conversion
-    if conversion is not None:
-        if backend_of(A).team.any((conversion.entries.row != conversion.entries.col).any()):
-            raise InputError("A quadratic needs a symmetric matrix: zero the columns of its fixed rows too.")
-        multiply = lambda x: (A @ x).local  # noqa: E731
+    if conversion is not None and backend_of(A).team.any((conversion.entries.row != conversion.entries.col).any()):
+        raise InputError("A quadratic needs a symmetric matrix: zero the columns of its fixed rows too.")
 
     def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = multiply(x)
@@ -93,6 +90,8 @@ def _multiplier(A: Operator) -> Callable[[np.ndarray], np.ndarray]:
     out = np.empty(numbering.working.local_size)
 
     def multiply(x: np.ndarray) -> np.ndarray:
+        if backend_of(A).map.conversion is not None:
+            return (A @ x).local
         backend_of(A).map.apply(numbering.to_working(x), out)
         return numbering.to_user(out)
 

@@ -6,8 +6,8 @@ import parcg
 from benchmarks.cases import Selection
 from benchmarks.table import Table
 from benchmarks.timing import medians, team, timed
-from parcg.gallery.objective_options import Semilinear3d
 from parcg.gallery.objectives import build_objective
+from parcg.gallery.options import Semilinear3d
 from parcg.reference.tao import tao_minimize
 
 

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import parcg
+from parcg.gallery.objectives import quadratic
 from parcg.linalg.layout import describe_layout
 from parcg.linalg.matrix import rows_of
 from support import distribute, everywhere, laplacian, part, tridiagonal, with_fixed_rows, with_random_values
@@ -134,6 +135,21 @@ def test_isolated_nodes(comm, sign, preconditioner):
         assert np.linalg.norm(b - whole @ x) <= 1e-8 * np.linalg.norm(b)
         with pytest.warns(parcg.ConvergenceWarning, match=r"no solution.*Empty rows \(3\) need b = 0"):
             assert solver.solve(part(A, b + 1e-3 * each[:, 2])).status == "inconsistent"
+
+
+def test_a_complex_system(comm):
+    phases = sparse.diags_array(np.exp(1j * np.arange(600)))
+    hermitian = phases @ GRID @ phases.conj()
+    A = distribute(whole := with_fixed_rows(-(hermitian + hermitian.conj().T), FIXED), comm)
+    assert_solves(result := parcg.solve(A, part(A, B), rtol=1e-10), whole, B + 0j, comm)
+    assert f"eliminated ({len(FIXED)})" in result.message
+
+
+def test_a_quadratic_is_that_of_the_matrix_given(comm):
+    A = distribute(-GRID, comm)
+    np.testing.assert_allclose(quadratic(A, part(A, B)).fun(part(A, B))[1], part(A, -GRID @ B - B))
+    with pytest.raises(parcg.InputError, match="symmetric"):
+        quadratic(distribute(SYSTEMS["fixed"], comm), part(A, B))
 
 
 def test_a_tolerance_of_zero_ends_cleanly(comm):

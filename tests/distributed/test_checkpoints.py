@@ -25,7 +25,7 @@ from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 from parcg.solvers.control.supervision import Snapshot
 from parcg.solvers.options import METHODS
-from support import distribute, everywhere, laplacian, part, uneven_range, with_random_values
+from support import distribute, everywhere, laplacian, part, uneven_range, with_fixed_rows, with_random_values
 
 WHOLE = with_random_values(laplacian(13, 11))
 B = np.random.default_rng(1).standard_normal(WHOLE.shape[0])
@@ -94,6 +94,7 @@ def assert_identical(result, expected):
         {"partition": "graph"},
         {"nullspace": "constant", "whole": SINGULAR, "b": LARGER_B - LARGER_B.mean()},
         {"x0": LARGER_B[::-1]},
+        {"whole": with_fixed_rows(-LARGER, np.arange(0, 2160, 48))},
     ],
     ids=lambda options: "-".join(v if isinstance(v, str) else k for k, v in options.items()),
 )
@@ -187,7 +188,7 @@ def test_a_checkpoint_that_fails_leaves_no_empty_folder(comm, shared_path, monke
     def full(*arguments):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(checkpoint_format, "_write", full)
+    monkeypatch.setattr(checkpoint_format, "write_synced", full)
     Job(comm, shared_path / "checkpoint").run(signal_at=3)
     comm.Barrier()
     assert not os.listdir(shared_path)
@@ -196,14 +197,14 @@ def test_a_checkpoint_that_fails_leaves_no_empty_folder(comm, shared_path, monke
 def test_checkpoints_are_whole_on_a_stand_in_for_nfs_that_remembers_what_a_name_stood_for(
     comm, shared_path, monkeypatch, capsys
 ):
-    looked_up, write = {}, checkpoint_format._write
+    looked_up, write = {}, checkpoint_format.write_synced
 
     def write_as_a_client(path, buffers):
         folder = looked_up.setdefault(path.parent, os.open(path.parent, os.O_RDONLY))
         write(Path(f"/proc/self/fd/{folder}", path.name), buffers)
 
     if comm.rank > 0 and os.path.isdir("/proc/self/fd"):  # rank 0's client sees its own renames
-        monkeypatch.setattr(checkpoint_format, "_write", write_as_a_client)
+        monkeypatch.setattr(checkpoint_format, "write_synced", write_as_a_client)
     job = Job(comm, shared_path, {"every_iterations": 5}, max_iterations=17)
     job.run()
     assert job.checkpointer.load().iteration == 15

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import cg
 import parcg
 from objectives import BETAS, METHODS, bowl, minimize_whole, shared_out
 from parcg.api.minimize import run_minimizer, starting_point
-from parcg.gallery.objective_options import Semilinear3d
 from parcg.gallery.objectives import build_objective, quadratic, rosenbrock
+from parcg.gallery.options import Semilinear3d
 from parcg.optimize.objective import Objective
 from parcg.optimize.options import Options
 from parcg.parallel.ownership import Ownership

@@ -4,15 +4,15 @@ import contextlib
 import errno
 import itertools
 import json
-import os
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from parcg.cli.checkpoints.identity import fingerprint_vectors
+from parcg.cli.output.directory import write_synced
 from parcg.errors import InputError
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
@@ -45,7 +45,7 @@ def write_checkpoint(folder: Path, snapshot: Snapshot, ownership: Ownership, ide
     checksums = {name: fingerprint_vectors(snapshot.vectors[name], ownership) for name in names}
     with agreed_io(team):
         if ownership.local_size:
-            _write(_part(folder, team.rank), (np.ascontiguousarray(snapshot.vectors[name], _FLOAT) for name in names))
+            write_synced(_part(folder, team.rank), (np.ascontiguousarray(snapshot.vectors[k], _FLOAT) for k in names))
         if team.is_root:
             series = np.concatenate([np.empty(0), *snapshot.series.values()]).astype(_FLOAT)
             content = {
@@ -58,8 +58,8 @@ def write_checkpoint(folder: Path, snapshot: Snapshot, ownership: Ownership, ide
                 "scalars": snapshot.scalars,
             }
             manifest = {"format_version": FORMAT_VERSION, "checksum": zlib.crc32(_encode(content)), "content": content}
-            _write(folder / _SERIES, [series])
-            _write(folder / _MANIFEST, [_encode(manifest)])
+            write_synced(folder / _SERIES, [series])
+            write_synced(folder / _MANIFEST, [_encode(manifest)])
 
 
 def read_checkpoint(folder: Path, ownership: Ownership, identity: dict[str, str]) -> Snapshot:
@@ -101,13 +101,6 @@ def _part(folder: Path, rank: int) -> Path:
 def _encode(value: Any) -> bytes:
     # Python's JSON keeps every bit of a float, and has words for those that are not finite.
     return json.dumps(value, default=lambda numpy_value: numpy_value.tolist()).encode()
-
-
-def _write(path: Path, buffers: Iterable[Any]) -> None:
-    with path.open("wb") as file:
-        file.writelines(buffers)
-        file.flush()
-        os.fsync(file.fileno())
 
 
 def _read_manifest(folder: Path) -> tuple[int, dict[str, Any]]:

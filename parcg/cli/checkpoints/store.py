@@ -1,7 +1,6 @@
 """A run's checkpoints: numbered folders that appear and vanish by renaming, so a kill never leaves half of one."""
 
 import contextlib
-import itertools
 import os
 import secrets
 import shutil
@@ -15,6 +14,7 @@ from parcg.cli.checkpoints.format import (
     read_checkpoint,
     write_checkpoint,
 )
+from parcg.cli.output.directory import name_to_keep, sync_folder
 from parcg.errors import InputError
 from parcg.parallel.ownership import Ownership
 from parcg.solvers.control.supervision import Snapshot
@@ -110,8 +110,7 @@ class CheckpointStore:
 
     def _make_room(self, partial: Path) -> None:
         if others := self._of_other_problems():
-            names = (self._directory.with_name(f"{self._directory.name}.kept-{k}") for k in itertools.count(1))
-            (kept := next(name for name in names if not os.path.lexists(name))).mkdir()
+            (kept := name_to_keep(self._directory)).mkdir()
             for folder in map(self._folder, others):
                 folder.rename(kept / folder.name)
             self._warn(f"Another problem's checkpoint was in the way. It is now in {kept}.")
@@ -119,9 +118,9 @@ class CheckpointStore:
         partial.mkdir(parents=True)
 
     def _publish(self, partial: Path, number: int) -> None:
-        _sync(partial)
+        sync_folder(partial)
         partial.rename(self._folder(number))
-        _sync(self._directory)
+        sync_folder(self._directory)
         if self._good is None:
             self._remove(keep=[number])  # an earlier run's checkpoint is nothing to fall back on
 
@@ -135,12 +134,3 @@ class CheckpointStore:
     def _remove_if_empty(self) -> None:
         with contextlib.suppress(OSError):
             self._directory.rmdir()
-
-
-def _sync(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        with contextlib.suppress(OSError):  # some network file systems cannot sync a folder
-            os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

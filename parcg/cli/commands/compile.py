@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from parcg.cli.commands.run import add_problem_arguments, on_ranks, run_job
+from parcg.cli.commands.run import add_file_arguments, on_ranks, run_job
 from parcg.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ A smaller matrix of the same kind will do:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog, parser.formatter_class = _EPILOG, argparse.RawDescriptionHelpFormatter
-    add_problem_arguments(parser)
+    add_file_arguments(parser)
 
 
 def execute(arguments: argparse.Namespace) -> int:

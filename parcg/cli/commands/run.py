@@ -5,7 +5,6 @@ import atexit
 import contextlib
 import gc
 import os
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -45,15 +44,15 @@ exit codes:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog, parser.formatter_class = _EPILOG, argparse.RawDescriptionHelpFormatter
-    add_problem_arguments(parser)
+    add_file_arguments(parser)
     parser.add_argument(
         "--resume", action="store_true", help="continue from the output directory's checkpoint, if it has one"
     )
     parser.add_argument("--version", action="version", version=f"parcg {__version__}")
 
 
-def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", type=Path, help="the YAML problem file; relative paths are taken from its folder")
+def add_file_arguments(parser: argparse.ArgumentParser, kind: str = "problem") -> None:
+    parser.add_argument(kind, type=Path, help=f"the YAML {kind} file; relative paths are taken from its folder")
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key of the file; may be repeated"
     )
@@ -71,8 +70,6 @@ def on_ranks(job: Callable[["Team"], int]) -> int:
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     tune_mpi()
-    if reconfigure := getattr(sys.stdout, "reconfigure", None):
-        reconfigure(errors="backslashreplace")  # messages have ‖ and κ, and a batch job's locale may not
     try:
         from parcg.parallel.failure import FailureChannel
         from parcg.parallel.team import Team

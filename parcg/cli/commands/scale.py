@@ -3,11 +3,10 @@
 import argparse
 import functools
 import signal
-import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from parcg.cli import exit_codes
+from parcg.cli.commands.run import add_file_arguments
 from parcg.cli.report.build import missing_packages, write_report
 from parcg.cli.report.summary import Point
 from parcg.errors import InputError
@@ -35,17 +34,12 @@ class _Stopped(BaseException):
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog, parser.formatter_class = _EPILOG, argparse.RawDescriptionHelpFormatter
-    parser.add_argument("study", type=Path, help="the YAML study file; relative paths are taken from its folder")
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a study file's key; may be repeated"
-    )
+    add_file_arguments(parser, "study")
 
 
 def execute(arguments: argparse.Namespace) -> int:
     if launcher_rank():  # rank 0 may be an interactive shell that srun started
         raise InputError("`parcg scale` starts the ranks itself. Run it once, without mpirun or srun.")
-    if reconfigure := getattr(sys.stdout, "reconfigure", None):
-        reconfigure(errors="backslashreplace")
     handlers = {number: signal.signal(number, _stop) for number in (signal.SIGTERM, signal.SIGUSR1)}
     try:
         return _run(arguments)
@@ -76,13 +70,12 @@ def _run(arguments: argparse.Namespace) -> int:
 
     solver = study.problem.solver
     expected = ("converged", "skipped", "inaccurate", *(() if solver.rtol or solver.atol else ("max_iterations",)))
-    if any(point.status == "failed" for point in summary.points):
+    statuses = {point.status for point in summary.points}
+    if "failed" in statuses:
         return exit_codes.ERROR
-    if any(point.status == "refused" for point in summary.points):
+    if "refused" in statuses:
         return exit_codes.BAD_INPUT
-    return (
-        exit_codes.CONVERGED if all(point.status in expected for point in summary.points) else exit_codes.NOT_CONVERGED
-    )
+    return exit_codes.CONVERGED if statuses.issubset(expected) else exit_codes.NOT_CONVERGED
 
 
 def _stop(number: int, frame: object) -> None:

@@ -9,6 +9,7 @@ import msgspec
 
 from parcg.cli.batch.sbatch import submit
 from parcg.cli.batch.solve_job import solve_script
+from parcg.cli.commands.run import add_file_arguments
 from parcg.cli.config.problem_file import load_problem
 from parcg.cli.config.python_source import PythonSource
 from parcg.cli.config.settings import OutputSettings, Settings
@@ -18,12 +19,12 @@ from parcg.parallel.launch import launcher_mismatch
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "The file's `slurm:` section says what to ask for, as in slurm: {nodes: 2, tasks_per_node: 32}."
-    parser.add_argument("problem", type=Path, help="the YAML problem file; the job keeps the settings it has now")
-    parser.add_argument("--dry-run", action="store_true", help="print the batch script, and submit nothing")
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key, such as slurm.nodes=4"
+    parser.epilog = (
+        "The file's `slurm:` section says what to ask for, as in slurm: {nodes: 2, tasks_per_node: 32}. The job keeps "
+        "the settings that the file has now."
     )
+    add_file_arguments(parser)
+    parser.add_argument("--dry-run", action="store_true", help="print the batch script, and submit nothing")
 
 
 def execute(arguments: argparse.Namespace) -> int:

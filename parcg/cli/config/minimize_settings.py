@@ -6,7 +6,7 @@ import msgspec
 
 from parcg.cli.config.python_source import PythonSource
 from parcg.cli.config.sources import MatrixSource
-from parcg.gallery.objective_options import ObjectiveOptions, Rosenbrock, Semilinear3d
+from parcg.gallery.options import ObjectiveOptions, Rosenbrock, Semilinear3d
 from parcg.optimize.options import BETAS, LINE_SEARCHES, METHODS, MOST_MEMORY, RESTARTS, Options
 from parcg.preconditioners.options import AnyOptions, NoneOptions
 

@@ -11,9 +11,10 @@ import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from parcg.errors import InputError
 
@@ -73,8 +74,9 @@ def publish(folder: Path, replaceable: Collection[str]) -> list[Path]:
     """
     directory, new = folder.parent.parent, os.listdir(folder)
     old = [name for name in replaceable if (directory / name).is_file()]
-    kept = [_set_aside(directory / name) for name in new if name not in old and os.path.lexists(directory / name)]
-    _sync(folder)
+    foreign = [directory / name for name in new if name not in old]
+    kept = [path.rename(name_to_keep(path)) for path in foreign if os.path.lexists(path)]
+    sync_folder(folder)
     try:
         (before := folder.with_name("old")).mkdir()
         for name in old:
@@ -85,15 +87,15 @@ def publish(folder: Path, replaceable: Collection[str]) -> list[Path]:
         return kept
     for name in sorted({*old, *new}):
         _link(directory, name, f"{_SWITCH}/{name}")
-    _sync(directory)
+    sync_folder(directory)
     _link(directory, _SWITCH, folder.name)
-    _sync(folder.parent)
+    sync_folder(folder.parent)
     return kept
 
 
-def write_text(path: Path, text: str) -> None:
-    with open(path, "w", encoding="utf-8", newline="") as file:
-        file.write(text)
+def write_synced(path: Path, buffers: Iterable[Any]) -> None:
+    with path.open("wb") as file:
+        file.writelines(buffers)
         file.flush()
         os.fsync(file.fileno())
 
@@ -117,7 +119,7 @@ def _settle(directory: Path) -> None:
                 os.replace(directory / _SWITCH / path.name, path)
             else:
                 path.unlink()
-    _sync(directory)
+    sync_folder(directory)
     shutil.rmtree(directory / _STAGING, ignore_errors=True)
 
 
@@ -126,12 +128,13 @@ def _link(directory: Path, name: str, target: str) -> None:
     os.replace(temporary, directory / name)
 
 
-def _set_aside(path: Path) -> Path:
+def name_to_keep(path: Path) -> Path:
+    """A free one, for what is in the way there."""
     names = (path.with_name(f"{path.stem}.kept-{number}{path.suffix}") for number in count(1))
-    return path.rename(next(name for name in names if not os.path.lexists(name)))
+    return next(name for name in names if not os.path.lexists(name))
 
 
-def _sync(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     with contextlib.suppress(OSError), contextlib.ExitStack() as stack:  # some file systems cannot sync a folder
         stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
         os.fsync(descriptor)

@@ -20,7 +20,7 @@ import parcg
 from parcg.cli.config.settings import OutputSettings, Settings
 from parcg.cli.config.yaml_file import to_plain
 from parcg.cli.output.claim import claimed
-from parcg.cli.output.directory import RECORD, locked, probe_folder, publish, refusing_os_errors, staging, write_text
+from parcg.cli.output.directory import RECORD, locked, probe_folder, publish, refusing_os_errors, staging, write_synced
 from parcg.cli.output.progress import say
 from parcg.errors import InputError
 from parcg.io.formats import SUFFIXES
@@ -57,9 +57,7 @@ def write_results(
     `record` gains `files` and `seconds.write`. If the directory fails, the InputError says where the results are.
     """
 
-    def write_to(directory: Path) -> None:
-        _write_files(directory, settings.output.format, ownership, x, history, record)
-
+    write_to = partial(_write_files, settings.output.format, ownership, x, history, record)
     try:
         return write_to(settings.output.directory)
     except InputError as fault:
@@ -67,7 +65,9 @@ def write_results(
     team = ownership.team
     for refuge in team.broadcast(_refuges() if team.is_root else None):
         try:
-            team.from_root(partial(_make_private, refuge))
+            with _on_disk(team, refuge):
+                if team.is_root:
+                    refuge.mkdir(mode=0o700)
             write_to(refuge)
         except InputError:
             if team.is_root:
@@ -84,30 +84,24 @@ def _refuges() -> list[Path]:
     return [Path(place, name).absolute() for place in places if place and os.path.isdir(place)]
 
 
-def _make_private(folder: Path) -> None:
-    with refusing_os_errors(folder):
-        folder.mkdir(mode=0o700)
-
-
 def _write_files(
-    directory: Path, format: str, ownership: Ownership, x: np.ndarray, history: Mapping[str, Any],
-    record: dict[str, Any],
-) -> None:  # fmt: skip
+    format: str, ownership: Ownership, x: np.ndarray, history: Mapping[str, Any], record: dict[str, Any], to: Path
+) -> None:
     team, began = ownership.team, perf_counter()
     solutions = {name: _SOLUTIONS[name] for name in ("npy", format)}
     record["files"] = [*solutions.values(), _HISTORY, RECORD]
     with contextlib.ExitStack() as stack:
-        with _on_disk(team, directory):
-            folder = stack.enter_context(staging(directory)) if team.is_root else None
+        with _on_disk(team, to):
+            folder = stack.enter_context(staging(to)) if team.is_root else None
         folder = team.broadcast(folder)
         for name, file in solutions.items():
             write_vectors(folder / file, x, ownership, name)
         record["seconds"]["write"] = team.max(perf_counter() - began)
-        with _on_disk(team, directory):
+        with _on_disk(team, to):
             if team.is_root:
-                write_text(folder / _HISTORY, _csv(history))
-                write_text(folder / RECORD, _json(record))
-                for path in publish(folder, _earlier_results(directory)):
+                write_synced(folder / _HISTORY, _csv(history))
+                write_synced(folder / RECORD, [_json(record)])
+                for path in publish(folder, _earlier_results(to)):
                     say(team, f"A file that parcg did not write was in the way. It is now {path}.")
             stack.close()
 
@@ -119,8 +113,8 @@ def amend_record(settings: Settings, team: Team, record: dict[str, Any], **chang
     with _on_disk(team, path.parent):
         if team.is_root:
             with locked(path.parent):
-                if path.is_file() and path.read_bytes() == written.encode():
-                    write_text(temporary := path.with_name(f".{RECORD}.partial"), _json(record))
+                if path.is_file() and path.read_bytes() == written:
+                    write_synced(temporary := path.with_name(f".{RECORD}.partial"), [_json(record)])
                     os.replace(temporary, path)
 
 
@@ -177,13 +171,13 @@ def _earlier_results(directory: Path) -> list[str]:
         return []
 
 
-def _csv(history: Mapping[str, Any]) -> str:
+def _csv(history: Mapping[str, Any]) -> Iterator[bytes]:
     cells = (["" if value != value else repr(value) for value in np.asarray(c).tolist()] for c in history.values())
-    return "".join(f"{','.join(row)}\n" for row in (history, *zip(*cells, strict=True)))
+    return (f"{','.join(row)}\n".encode() for row in (history, *zip(*cells, strict=True)))
 
 
-def _json(record: dict[str, Any]) -> str:
-    return json.dumps(_strict(record), indent=2, allow_nan=False) + "\n"
+def _json(record: dict[str, Any]) -> bytes:
+    return json.dumps(_strict(record), indent=2, allow_nan=False).encode() + b"\n"
 
 
 def _strict(value: Any) -> Any:

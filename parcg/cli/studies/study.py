@@ -8,6 +8,7 @@ from itertools import product
 from pathlib import Path
 
 from parcg.cli.config.yaml_file import to_plain
+from parcg.cli.output.directory import refusing_os_errors
 from parcg.cli.report.summary import SUMMARY_FILE, Summary
 from parcg.cli.studies.cost_model import Run
 from parcg.cli.studies.launchers import Say, run_as_jobs, run_locally
@@ -31,23 +32,18 @@ def run_study(study: Study, say: Say) -> Summary:
                 shown.add(task.record)
                 say(f"  {task.method} on {ranks}: {_describe(record)}")
 
-    try:
-        with _locked(directory, say) as lock:
-            if store.has_other_settings():
-                say("The settings or an input file have changed, so all is measured anew. Earlier runs stay in runs/.")
-            for ranks in settings.ranks:
-                shown |= {task.record for task, old in store.records(ranks) if task.size == 1 and old.measurement}
-            if shown:
-                say(f"Keeping {len(shown)} run(s) that were measured earlier.")
-            if settings.launcher == "slurm":
-                run_as_jobs(study, store, say, show_progress)
-            else:
-                run_locally(study, store, lock, show_progress)
-            summary = _summarise(study, store)
-            _write_tables(directory, summary)
-    except OSError as error:
-        place = error.filename or directory
-        raise InputError(f"Cannot use {place}: {error.strerror}. Check it, or change output.directory.") from None
+    with refusing_os_errors(directory), _locked(directory, say) as lock:
+        if store.has_other_settings():
+            say("The settings or an input file have changed, so all is measured anew. Earlier runs stay in runs/.")
+        for ranks in settings.ranks:
+            shown |= {task.record for task, old in store.records(ranks) if task.size == 1 and old.measurement}
+        if shown:
+            say(f"Keeping {len(shown)} run(s) that were measured earlier.")
+        if settings.launcher == "slurm":
+            run_as_jobs(study, store, say, show_progress)
+        else:
+            run_locally(study, store, lock, show_progress)
+        _write_tables(directory, summary := _summarise(study, store))
     return summary
 
 
