@@ -18,8 +18,11 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
+import llvmlite.binding as llvm
+
 from parcg.compiled.cache_key import digest, kernel_key, platform_key
 
+_NO_BITCODE = llvm.parse_assembly("").as_bitcode()
 _CHECKSUM = 16  # bytes at the start of a file
 _LONGEST_FETCH = 0.5  # seconds; a rank that holds the lock for longer is taken to be compiling
 _CHANGED_NUMBA = (ImportError, AttributeError, TypeError)  # what its private names give once they change
@@ -94,7 +97,7 @@ class _KernelFiles:
 
     def __init__(self, dispatcher: Any) -> None:
         self._dispatcher, self._name = dispatcher, dispatcher.py_func.__qualname__
-        self._held = contextlib.ExitStack()
+        self._held, self._names = contextlib.ExitStack(), dict[Any, str]()
 
     @contextlib.contextmanager
     def attempt(self) -> Iterator[None]:
@@ -117,12 +120,8 @@ class _KernelFiles:
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with _or_uncached():
-            from numba.core.compiler import CompileResult
-            from numba.core.runtime import rtsys
-
             if content := self._fetch(self._paths(signature)):
-                rtsys.initialize(context)  # Numba's own cache would import its whole compiler here
-                return CompileResult._rebuild(context, *pickle.loads(content))
+                return _loaded(content, context)
             # Kernels from one factory share a name, which would make their symbols clash when they are loaded.
             self._dispatcher.py_func.__qualname__ = f"{self._name}_{kernel_key(self._dispatcher, signature)}"
         announce()
@@ -130,18 +129,17 @@ class _KernelFiles:
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with _or_uncached():
-            from numba.core.serialize import dumps
-
             if not compiled.library.has_dynamic_globals:  # addresses that hold in this process alone
-                content = dumps(compiled._reduce())
+                content = _stored(compiled)
                 for path in self._paths(signature):
                     _write(path, content)
 
     def _paths(self, signature: Any) -> list[Path]:
-        function, processor = self._dispatcher.py_func, self._dispatcher.targetctx.codegen().magic_tuple()
-        folder = f"{function.__module__.rpartition('.')[2]}-{platform_key(processor)}"
-        name = f"{function.__name__}.{kernel_key(self._dispatcher, signature)}.kernel"
-        return [root / folder / name for root in cache_folders()]
+        if signature not in self._names:
+            function, processor = self._dispatcher.py_func, self._dispatcher.targetctx.codegen().magic_tuple()
+            folder = f"{function.__module__.rpartition('.')[2]}-{platform_key(processor)}"
+            self._names[signature] = f"{folder}/{function.__name__}.{kernel_key(self._dispatcher, signature)}.kernel"
+        return [root / self._names[signature] for root in cache_folders()]
 
     def _fetch(self, paths: list[Path]) -> bytes | None:
         if not paths:
@@ -158,6 +156,29 @@ class _KernelFiles:
             if not content:
                 self._held.push(lock.pop_all())
         return content
+
+
+def _stored(compiled: Any) -> bytes:
+    from numba.core.serialize import dumps
+
+    module = compiled.library._get_module_for_linking()
+    symbols = [each.name for each in (*module.functions, *module.global_variables) if not each.is_declaration]
+    # Only object mode needs the environments of the functions that it calls, and unpickling them imports much of Numba.
+    *state, _ = compiled._reduce()
+    return dumps((symbols, *state, ()))
+
+
+def _loaded(content: bytes, context: Any) -> Any:
+    """Reading a kernel's bitcode is half of Numba's work here, and is of use only if a caller gets compiled."""
+    from numba.core.compiler import CompileResult
+    from numba.core.runtime import rtsys
+
+    rtsys.initialize(context)  # Numba's own cache would import its whole compiler here
+    symbols, (name, kind, (machine_code, bitcode)), *rest = pickle.loads(content)
+    context.codegen()._engine._defined_symbols.update(symbols)
+    compiled = CompileResult._rebuild(context, (name, kind, (machine_code, _NO_BITCODE)), *rest)
+    compiled.library._get_module_for_linking = functools.cache(functools.partial(llvm.parse_bitcode, bitcode))
+    return compiled
 
 
 @contextlib.contextmanager

@@ -12,9 +12,11 @@ import llvmlite
 import numba
 import numpy as np
 
-from parcg.compiled import simd, vectors
+from parcg.compiled import columns, native, simd, tiles, vectors
 
 _LIBRARIES = {"llvmlite", "numba", "numpy", "scipy", *sys.stdlib_module_names}  # their versions stand for their code
+_SHARED = {module.__name__: module for module in (columns, native, simd, tiles, vectors)}  # described once, for all
+_FILE_FORMAT = 3
 _SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "ENABLE_AVX", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE", "USING_SVML")
 _PLAIN = (int, float, complex, str, bytes, slice, type(None), enum.Enum, np.generic, np.dtype, numba.types.Type)
 
@@ -29,13 +31,14 @@ def platform_key(processor: tuple[str, ...]) -> str:
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     settings = tuple(getattr(numba.config, name, None) for name in _SETTINGS)
     # Kernels reach SIMD types and operators without naming them.
-    operations = tuple(value for module in (simd, vectors) for name, value in vars(module).items() if name[:2] != "__")
-    return _key((versions, processor, settings, operations))
+    operations = [value for module in _SHARED.values() for name, value in vars(module).items() if name[:2] != "__"]
+    return _key((_FILE_FORMAT, versions, processor, settings, operations), {})
 
 
 def kernel_key(dispatcher: Any, signature: Any) -> str:
     """Of the kernel, and of every kernel, function and constant that it reaches, in whatever file."""
-    return _key((dispatcher, repr(signature), tuple(_field_names(getattr(signature, "args", signature)))))
+    names = tuple(_field_names(getattr(signature, "args", signature)))
+    return _key((dispatcher, repr(signature), names), dict.fromkeys(_SHARED, 0))
 
 
 def _field_names(types: Iterable[Any]) -> Iterator[str]:
@@ -45,8 +48,9 @@ def _field_names(types: Iterable[Any]) -> Iterator[str]:
             yield from (*getattr(kind, "fields", ()), *_field_names(kind.types))
 
 
-def _key(value: Any) -> str:
-    return digest("\0".join(_describe(value, {})).encode())
+def _key(value: Any, seen: dict[Any, int]) -> str:
+    """`seen` has the functions that are described already, and the names of such modules."""
+    return digest("\0".join(_describe(value, seen)).encode())
 
 
 def _describe(value: Any, seen: dict[Any, int]) -> Iterator[str]:
@@ -61,12 +65,13 @@ def _describe(value: Any, seen: dict[Any, int]) -> Iterator[str]:
     elif isinstance(value, set | frozenset):
         yield repr(sorted(map(repr, value)))
     elif isinstance(value, CodeType):
-        yield from _describe((value.co_code, value.co_names, value.co_varnames, value.co_consts), seen)
+        yield repr((value.co_code, value.co_names, value.co_varnames))
+        yield from _describe(value.co_consts, seen)
     elif numba.extending.is_jitted(value):
         yield from _describe((sorted(value.targetoptions.items()), value.py_func), seen)
     elif not isinstance(value, FunctionType | type) and hasattr(value, "__wrapped__"):  # such as an intrinsic
         yield from _describe(value.__wrapped__, seen)
-    elif not isinstance(value, FunctionType | type) or _is_library(value.__module__):
+    elif not isinstance(value, FunctionType | type) or _is_library(value.__module__) or value.__module__ in seen:
         yield getattr(value, "__name__", type(value).__name__)
     elif value in seen:
         yield f"again {seen[value]}"

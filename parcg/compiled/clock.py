@@ -18,9 +18,9 @@ _MONOTONIC = time.CLOCK_MONOTONIC
 _clock_gettime = types.ExternalFunction("clock_gettime", types.int32(types.int32, types.uintp))
 
 
-def read() -> np.ndarray:
+def read() -> list[float]:
     """The seconds so far in each of PHASES."""
-    return TOTALS[:OTHER] * 1e-9
+    return [1e-9 * total for total in TOTALS.tolist()[:OTHER]]
 
 
 @kernel

@@ -69,7 +69,7 @@ def all_finite(values: np.ndarray) -> bool:
 
 
 def require_finite(values: np.ndarray, name: str, first_row: int) -> None:
-    if not np.isfinite(values).all():
+    if not math.isfinite(abs(np.vdot(values, values))) and not np.isfinite(values).all():  # the first is quicker
         place = np.argwhere(~np.isfinite(values))[0]
         raise InputError(
             f"{name} has the value {values[tuple(place)]} in row {first_row + place[0]} (counting from 0). "

@@ -13,14 +13,14 @@ from scipy import sparse
 
 def is_complex(values: Any) -> bool:
     """Of an array, a Vector, a PETSc vector or a list of any of them. Not collective."""
+    if values is None or isinstance(values, np.ndarray):
+        return values is not None and values.dtype.kind == "c"
     if isinstance(values, list | tuple):
-        return any(
-            isinstance(item, complex | np.complexfloating) or (not np.isscalar(item) and is_complex(item))
-            for item in values
-        )
+        return any(map(is_complex, values))
     if hasattr(values, "getOwnershipRange"):
         values = values.getArray(readonly=True)
-    return getattr(getattr(getattr(values, "local", values), "dtype", None), "kind", None) == "c"
+    kind = getattr(getattr(getattr(values, "local", values), "dtype", None), "kind", None)
+    return kind == "c" or isinstance(values, complex)
 
 
 def real_view(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A solver that is set up: what the package's own layers see of a `Solver`."""
 
 from functools import partial
+from operator import sub
 from time import perf_counter
 from typing import Any
 
@@ -58,6 +59,6 @@ class Engine(Setup):
             result = result_of(driver)
             if self.recycler is not None and resume is None:
                 self.recycler.learn(driver, driver.finish().x, result._diagnostics)
-        phases, elapsed = (clock.read() - phases_before).tolist(), perf_counter() - began
+        phases, elapsed = list(map(sub, clock.read(), phases_before)), perf_counter() - began
         result.seconds.update(zip(clock.PHASES, phases, strict=True), solve=elapsed, vector_work=elapsed - sum(phases))
         return result

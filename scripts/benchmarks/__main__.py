@@ -6,10 +6,19 @@ import sys
 
 from benchmarks import applications, commands, file_calls, structures
 
-ON_TWO_RANKS = ("machine", "iteration", "solution", "preconditioners", "sequences", "reading", "minimization")
+ON_TWO_RANKS = (
+    "machine",
+    "iteration",
+    "few-rows",
+    "solution",
+    "preconditioners",
+    "sequences",
+    "reading",
+    "minimization",
+)
 OTHERS = ("evaluations", "link", "applications", "structures", "scipy", "clients", "memory", "startup", "file-calls")
 PARTS = (*ON_TWO_RANKS, *OTHERS)
-QUICK = ("machine", "iteration", "solution", "scipy")
+QUICK = ("machine", "iteration", "few-rows", "scipy")
 
 
 def main() -> None:

@@ -36,6 +36,7 @@ def _tetrahedra(shuffled: bool, shrink: float) -> Model:
     return Model(tetrahedral_rows(round(93 / shrink ** (1 / 3)), shuffled, team))
 
 
+_SIDES = {1000: 13, 4000: 20, 10_000: 27, 50_000: 46, 100_000: 59}
 _MODELS: dict[str, Callable[[float], Model]] = {
     "7-point diffusion": partial(gallery, options.Diffusion3d(size=140)),
     "7-point, constant coefficients": partial(gallery, options.Poisson3d(size=140)),
@@ -43,10 +44,12 @@ _MODELS: dict[str, Callable[[float], Model]] = {
     "elasticity": partial(gallery, options.Elasticity3d(size=52)),
     "tetrahedra": partial(_tetrahedra, False),
     "tetrahedra, random order": partial(_tetrahedra, True),
-    "10,000 rows a rank": lambda _: gallery(options.Diffusion3d(size=27), 1),
-    "1,000 rows a rank": lambda _: gallery(options.Diffusion3d(size=13), 1),
 }
 JACOBI_CASES = tuple(_MODELS)
+_SMALL = {f"7-point {rows}": options.Diffusion3d(size=size) for rows, size in _SIDES.items()}
+_MODELS |= {name: lambda _, choice=choice: gallery(choice, 1) for name, choice in _SMALL.items()}  # type: ignore[misc]
+_MODELS["tetrahedra 5000"] = lambda _: Model(tetrahedral_rows(22, False, team))
+SMALL_CASES = (*_SMALL, "tetrahedra 5000")  # named by their rows a rank, on 2 ranks
 _MODELS["Poisson"] = partial(gallery, options.Poisson3d(size=100))
 
 
@@ -59,4 +62,4 @@ class Selection:
     def cases(self, *names: str) -> Iterator[Case]:
         for name in names:
             if any(part in name for part in self.wanted) and not (self.quick and "random" in name):
-                yield Case(name, _MODELS[name](self.shrink), large="a rank" not in name)
+                yield Case(name, _MODELS[name](self.shrink), large=name not in SMALL_CASES)

@@ -10,11 +10,10 @@ import parcg
 from benchmarks.cases import JACOBI_CASES, Case, Selection
 from benchmarks.table import Table
 from benchmarks.timing import medians, per_iteration, team, timed, triad_trial
-from parcg.api.solver import engine_of
 from parcg.linalg.layout import describe_layout
 from parcg.reference.petsc_solver import PetscSolver
 
-_VECTOR_PASSES = {"classic": 10, "pipelined": 11}  # a vector's trips to or from memory in one iteration
+_VECTOR_PASSES = {"classic": 10, "pipelined": 12}  # a vector's trips to or from memory in one iteration
 _RIVALS = {"pipelined": "pipecg", "classic": "cg"}
 _NORMS = ("natural", "unpreconditioned")
 
@@ -29,13 +28,13 @@ def run(selection: Selection) -> None:
     for case in selection.cases(*JACOBI_CASES):
         A = parcg.Matrix.from_local_rows(case.model.rows)
         trials: dict[str, Callable[[], float]] = {method: parcg_trial(case, A, method) for method in _RIVALS}
-        trials |= {rival: _in_cheaper_norm(case, rival) for rival in _RIVALS.values()}
+        trials |= {rival: in_cheaper_norm(case, rival) for rival in _RIVALS.values()}
         if not selection.quick:
             trials |= {f"reproducible {method}": parcg_trial(case, A, method, reproducible=True) for method in _RIVALS}
             formats = ("sbaij", "baij") if case.model.block_size > 1 else ("sbaij",)
             trials |= {kind: petsc_trial(case, "cg", kind, "natural") for kind in formats}
-            trials |= {"triad": triad, "setup": partial(_setup_seconds, case)} if case.large else {}
-        seconds = medians(trials, repeats=5 if case.large else 201)
+            trials |= {"triad": triad, "setup": partial(_setup_seconds, case)}
+        seconds = medians(trials, repeats=5)
 
         cells = [
             cell
@@ -69,13 +68,13 @@ def parcg_trial(case: Case, A: parcg.Matrix, method: str, iterations: int = 0, *
     solver, b = parcg.Solver(A, method=method, rtol=0, **settings), case.right_hand_side()
 
     def iterate(limit: int) -> int:
-        engine_of(solver).stopping.max_iterations = limit
+        solver.max_iterations = limit
         return solver.solve(b).iterations
 
     return partial(per_iteration, iterate, iterations or _iterations(case))
 
 
-def _in_cheaper_norm(case: Case, method: str) -> Callable[[], float]:
+def in_cheaper_norm(case: Case, method: str) -> Callable[[], float]:
     trials = {norm: petsc_trial(case, method, "aij", norm) for norm in _NORMS}
     seconds = medians(trials, repeats=2 if case.large else 21)
     return trials[min(_NORMS, key=seconds.__getitem__)]

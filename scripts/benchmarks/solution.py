@@ -45,12 +45,12 @@ def run(selection: Selection) -> None:
         f"Seconds (iterations) to a relative residual of {_RTOL:g} with Jacobi, set-up included",
         "Matrix", "pipelined", "classic", "PETSc cg", "Ratio, pipelined", "Ratio, classic", visible=team.is_root,
     )  # fmt: skip
-    for case in selection.cases(*(name for name in JACOBI_CASES if "a rank" in name or not selection.quick)):
+    for case in selection.cases(*JACOBI_CASES):
         race = Race(case, _RTOL)
         trials = {method: partial(race.ours, method, method=method) for method in ("pipelined", "classic")}
         for trial in trials.values():
             trial(limit=1)  # loads the kernels
         trials["cg"] = partial(race.petsc, "cg", block_size=case.model.block_size)
-        seconds = medians(trials, repeats=3 if case.large else 101, warm_up=False)
+        seconds = medians(trials, repeats=3, warm_up=False)
         ratios = (seconds.ratio("cg", method) for method in ("pipelined", "classic"))
         table.add(case.name, *(race.cell(name, seconds) for name in trials), *ratios)

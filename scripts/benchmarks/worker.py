@@ -9,6 +9,6 @@ from benchmarks.cases import Selection
 
 warnings.simplefilter("ignore", parcg.ConvergenceWarning)  # runs of a fixed length never converge
 part, names, shrink, *flags = sys.argv[1:]
-importlib.import_module(f"benchmarks.{'against_scipy' if part == 'scipy' else part}").run(
+importlib.import_module(f"benchmarks.{'against_scipy' if part == 'scipy' else part.replace('-', '_')}").run(
     Selection(names.split(","), float(shrink), quick="--quick" in flags)
 )
