@@ -2,12 +2,13 @@
 
 A file is named for all that its code depends on, carries a checksum, and appears by renaming. So no lock is needed to
 get the right code. One lock on each node only saves work: its holder fetches or compiles a kernel for the node's other
-ranks. Nodes never wait for each other.
+ranks, which meanwhile compile others. Nodes never wait for each other.
 """
 
 import contextlib
 import fcntl
 import functools
+import gc
 import os
 import pickle
 import secrets
@@ -20,6 +21,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
+from parcg.compiled import forecast
 from parcg.compiled.cache_key import digest, kernel_key, platform_key
 
 _NO_BITCODE = llvm.parse_assembly("").as_bitcode()
@@ -67,13 +69,19 @@ def attach(dispatcher: Any) -> Any:
     """Give a Numba dispatcher a disk cache. Nothing is opened before its first call, so unused kernels cost nothing."""
     with _or_uncached():
         from numba.core.compiler_lock import global_compiler_lock
+        from numba.core.errors import TypingError
 
         compile_or_load, files = dispatcher.compile, _KernelFiles(dispatcher)
 
         def compile_once(signature: Any) -> Callable[..., Any]:
             # Holding Numba's own lock makes waiting count as compilation for those who time that.
-            with global_compiler_lock, files.attempt():
-                return compile_or_load(signature)
+            is_outermost = not global_compiler_lock.is_locked()
+            with global_compiler_lock, _no_garbage_collection():
+                if is_outermost and not files.is_stored(signature):
+                    with contextlib.suppress(TypingError, TypeError):  # a forecast that is out of date
+                        compile_all([(dispatcher, signature), *forecast.followers(dispatcher, signature)])
+                with files.attempt():
+                    return compile_or_load(signature)
 
         dispatcher._cache, dispatcher.compile = files, compile_once
     return dispatcher
@@ -81,13 +89,26 @@ def attach(dispatcher: Any) -> Any:
 
 def compile_all(wanted: list[tuple[Any, tuple]]) -> None:
     """These kernels for these signatures. Ranks share the work: each first passes over what another is compiling."""
+    passed_over = []
     for dispatcher, signature in wanted:
-        with contextlib.suppress(AttributeError):  # no cache of ours
-            if dispatcher._cache.is_being_compiled(signature):
-                continue
+        if isinstance(dispatcher._cache, _KernelFiles) and dispatcher._cache.is_being_compiled(signature):
+            passed_over.append((dispatcher, signature))
+        else:
+            dispatcher.compile(signature)
+    for dispatcher, signature in passed_over:
         dispatcher.compile(signature)
-    for dispatcher, signature in wanted:
-        dispatcher.compile(signature)
+
+
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """It takes a tenth of the compiler's time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _KernelFiles:
@@ -108,6 +129,9 @@ class _KernelFiles:
         finally:
             self._held.close()
             self._held = outer
+
+    def is_stored(self, signature: Any) -> bool:
+        return any(map(os.path.exists, self._paths(signature)))
 
     def is_being_compiled(self, signature: Any) -> bool:
         for path in self._paths(signature)[:1]:
