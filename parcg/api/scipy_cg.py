@@ -15,6 +15,7 @@ from parcg.linalg.checks import Origin
 from parcg.linalg.matrix import build_matrix
 from parcg.linalg.operator import Operator, backend_of
 from parcg.linalg.rows import as_rows
+from parcg.linalg.small import small_operator
 from parcg.parallel.team import Team
 from parcg.preconditioners.build import parse_choice
 from parcg.preconditioners.custom import Scaling
@@ -105,13 +106,14 @@ class _System:
             has_fixed_rows = not hasattr(A, "matvec") and np.count_nonzero(A, axis=1).min() <= 1
             return self._converted(A, sign) if has_fixed_rows else self._wrap(A, sign, self._a_takes)
         rows = as_rows(A, "A")
+        is_small = rows.nnz < _WORTH_PACKING and sign > 0 and self.b.dtype == float
+        if is_small and (operator := small_operator(rows, self._team)):
+            return operator
         diagonal = sign * rows.diagonal()
         if diagonal.imag.any() and (diagonal.real >= 0).all():  # a Matrix judges whether that is only rounding
             return build_matrix(sign * rows, self._team, Origin().given_as(A))
         if not (diagonal.real > 0).all():
             return self._converted(rows, sign)
-        if rows.nnz < _WORTH_PACKING and _is_finite_and_hermitian(rows):
-            return self._wrap(rows, sign, diagonal=diagonal.real)
         return build_matrix(rows if sign > 0 else -rows, self._team, Origin().given_as(A))
 
     def _converted(self, entries: Any, sign: float) -> Operator:
@@ -132,7 +134,7 @@ class _System:
                 return Scaling(factors, self._team)
         return None if M is None else self._wrap(M, sign, self._m_takes)
 
-    def _wrap(self, matrix: Any, sign: float, takes: Any = None, diagonal: np.ndarray | None = None) -> Operator:
+    def _wrap(self, matrix: Any, sign: float, takes: Any = None) -> Operator:
         """`takes` is the dtype that a LinearOperator is given."""
         is_function = hasattr(matrix, "matvec")
 
@@ -142,7 +144,7 @@ class _System:
             if sign < 0:
                 np.negative(out, out=out)
 
-        return Operator(apply, len(self.b), diagonal, self._team, dtype=self.b.dtype)
+        return Operator(apply, len(self.b), None, self._team, dtype=self.b.dtype)
 
 
 def _type_code(given: Any) -> str:

@@ -13,7 +13,8 @@ RUNS += ["tiny cg"]
 
 def recorded(run: str) -> list[list]:
     command = [*chosen_launcher(), "-n", "2", sys.executable, "-m", "benchmarks.usual_runs", *run.split()]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(output.splitlines()[0])
 
 
 def solve(matrix: str, preconditioner: str) -> None:
