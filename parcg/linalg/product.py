@@ -1,6 +1,6 @@
 """The distributed product: start the halo, multiply the owned block, wait, add the ghost block.
 
-Where the matrix outgrows the cache, it takes turns with a method's passes, a window of rows at a time, so that a vector
+Where the matrix outgrows the cache, it alternates with a method's passes, a window of rows at a time, so that a vector
 comes from memory only once. One pass may make x just ahead of it. Another may follow it at the distance of the matrix's
 bandwidth, as in Kronbichler, Sashko and Munch (2022), once the halo and that pass's coefficients have arrived.
 """
@@ -61,7 +61,7 @@ class Product(LinearMap):
         before: Pass | None = None,
         energy: Sums | None = None,
     ) -> list[Call]:
-        """The seconds of a pass that takes turns with the product count as the product's."""
+        """The seconds of a pass that alternates with the product count as the product's."""
         tests = in_flight.test() if in_flight else []
         if before is None or self._is_large(x):
             return self._multiply(x, out, tests, before, energy)
@@ -93,7 +93,7 @@ class Product(LinearMap):
         programs = [
             [
                 Program(chain(*calls))
-                for calls in ([*products[a:b], tests], _in_turns(products[a:b], follows[a:b]), follows[a:b])
+                for calls in ([*products[a:b], tests], _alternating(products[a:b], follows[a:b]), follows[a:b])
             ]
             for a, b in stretches(len(products), self.nbytes + 2 * x.nbytes, bool(tests))
         ]
@@ -111,17 +111,17 @@ class Product(LinearMap):
         tests = channel.requests.test + tests
         early, leads = self._leads(before, len(x))
         ranges = stretches(window_count(len(x)), self.nbytes + 2 * x.nbytes, bool(tests))
-        turns = [(w, w + 1) for w in range(len(leads))] if before else ranges
-        products = [part.over(*turn) for turn in turns for part in parts]
+        spans = [(w, w + 1) for w in range(len(leads))] if before else ranges
+        products = [part.over(*span) for span in spans for part in parts]
         products += [self.outside.bind(channel.incoming, x, out)] if channel.has_neighbours else []
         if energy:
             products, collect = energy.of(products)
 
         calls, starts = [*early, *channel.send(self.halo.shared, x)], {start for start, _ in ranges[1:]}
-        for k, (start, _) in enumerate(turns):
+        for k, (start, _) in enumerate(spans):
             calls += tests * (start in starts) + (leads[k] if before else [])
             calls += products[k * len(parts) : (k + 1) * len(parts)]
-        last = products[len(turns) * len(parts) :] + ([collect] if energy else [])
+        last = products[len(spans) * len(parts) :] + ([collect] if energy else [])
         return counted_as(PRODUCT, calls) + channel.wait() + counted_as(PRODUCT, last)
 
     def _is_large(self, x: np.ndarray) -> bool:
@@ -140,7 +140,7 @@ class Product(LinearMap):
         return [calls[w] for w in sorted(early)], [[call] * (w not in early) for w, call in enumerate(calls)]
 
 
-def _in_turns(first: list[list[Call]], second: list[list[Call]]) -> list[list[Call]]:
+def _alternating(first: list[list[Call]], second: list[list[Call]]) -> list[list[Call]]:
     return list(chain(*zip(first, second, strict=True)))
 
 

@@ -17,10 +17,8 @@ _RTOL, _ROUNDS = 1e-6, 101
 
 
 def run(selection: Selection) -> None:
-    steps = Table(
-        "Microseconds a step with Jacobi", "Matrix, rows a rank", "pipelined", "PETSc pipecg", "Ratio", "classic", "PETSc cg",
-        "Ratio", "pipelined over classic", visible=team.is_root,
-    )  # fmt: skip
+    heading = "Matrix, rows a rank", "pipelined", "PETSc pipecg", "Ratio", "classic", "PETSc cg", "Ratio"
+    steps = Table("Microseconds a step with Jacobi", *heading, "pipelined over classic", visible=team.is_root)
     cases, rows = list(selection.cases(*SMALL_CASES)), []
     for case in cases:
         A = parcg.Matrix.from_local_rows(case.model.rows)
@@ -33,10 +31,9 @@ def run(selection: Selection) -> None:
         ]
         steps.add(case.name, *cells, seconds.ratio("pipelined", "classic"))
         rows.append([case.name, *_solves(case, A)])
-    solves = Table(
-        f"Milliseconds for a solve to {_RTOL:g} with the default method", "Matrix, rows a rank", "Jacobi", "PETSc cg", "Ratio",
-        "amg", "Best of hypre and GAMG", "Ratio", "Ratio with set-up", visible=team.is_root,
-    )  # fmt: skip
+    heading = "Matrix, rows a rank", "Jacobi", "PETSc cg", "Ratio", "amg", "hypre or GAMG", "Ratio"
+    title = f"Milliseconds for a solve to {_RTOL:g} with the default method"
+    solves = Table(title, *heading, "Ratio with set-up", visible=team.is_root)
     for row in rows:
         solves.add(*row)
 

@@ -64,7 +64,9 @@ def _print(rows: list[list], *heading: str) -> None:
         table.add(*row)
 
 
-def parcg_trial(case: Case, A: parcg.Matrix, method: str, iterations: int = 0, **settings: bool) -> Callable[[], float]:
+def parcg_trial(
+    case: Case, A: parcg.Matrix, method: str, iterations: int = 0, **settings: object
+) -> Callable[[], float]:
     solver, b = parcg.Solver(A, method=method, rtol=0, **settings), case.right_hand_side()
 
     def iterate(limit: int) -> int:
@@ -80,9 +82,11 @@ def in_cheaper_norm(case: Case, method: str) -> Callable[[], float]:
     return trials[min(_NORMS, key=seconds.__getitem__)]
 
 
-def petsc_trial(case: Case, method: str, kind: str, norm: str, iterations: int = 0) -> Callable[[], float]:
+def petsc_trial(
+    case: Case, method: str, kind: str, norm: str, iterations: int = 0, name: str = "jacobi"
+) -> Callable[[], float]:
     rows, block_size = case.model.rows, case.model.block_size
-    petsc = PetscSolver(team, rows, method, rtol=0, block_size=block_size, options={"ksp_norm_type": norm})
+    petsc = PetscSolver(team, rows, method, name, rtol=0, block_size=block_size, options={"ksp_norm_type": norm})
     if kind != "aij":
         petsc.ksp.setOperators(_in_blocks(case, kind))
     b = petsc.vector(case.right_hand_side())

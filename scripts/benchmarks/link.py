@@ -11,14 +11,14 @@ from benchmarks.cases import Case, Selection
 from benchmarks.iteration import parcg_trial, petsc_trial
 from benchmarks.table import Table
 from benchmarks.timing import medians, team, timed
-from parcg.api.solver import engine_of
 from parcg.cli.studies import cost_model
 from parcg.cli.timing.probes import describe_machine
 from parcg.cli.timing.solves import Bench
 from parcg.compiled.calls import Program
 from parcg.linalg.operator import backend_of
 
-_DELAYS = (0.0, 0.25, 1.0, 2.0)  # in products
+_DELAYS = (0.0, 0.5, 2.0)  # in products
+_RIVALS = ("cg", "pipecg", "pipelcg")
 _ITERATIONS = 12
 _BANDWIDTH = 1e9  # a study's default
 
@@ -37,23 +37,26 @@ def run(selection: Selection) -> None:
 
 
 def _race(case: Case, A: parcg.Matrix, product: float, setting: str) -> None:
-    table = Table(
-        f"Milliseconds per iteration over an emulated link: {case.name}, {case.rows:,} rows, Open MPI {setting}",
-        "Delay, ms", "In products", "classic", "pipelined", "Ratio", "auto", "`auto` picks", "PETSc cg", "PETSc pipecg",
-        visible=team.is_root,
-    )  # fmt: skip
-    trials = {method: parcg_trial(case, A, method, _ITERATIONS) for method in ("classic", "pipelined")}
-    trials |= {method: petsc_trial(case, method, "aij", "natural", _ITERATIONS) for method in ("cg", "pipecg")}
-    medians(trials, repeats=1, warm_up=False)
-    for share in _DELAYS:
-        _set_delay(share * product)
-        picked = engine_of(parcg.Solver(A, method="auto")).method.name
-        seconds = medians(trials | {"auto": parcg_trial(case, A, picked, _ITERATIONS)}, repeats=3, warm_up=False)
-        classic, pipelined, cg, pipecg, auto = (1e3 * value for value in seconds.values())
-        table.add(
-            1e3 * share * product, f"{share:g}", classic, pipelined, classic / pipelined, auto, picked, cg, pipecg
-        )
-    _set_delay(0.0)
+    title = f"Milliseconds a step over an emulated link: {case.name}, {case.rows:,} rows, Open MPI {setting}"
+    heading = (
+        "Preconditioner",
+        "Delay, ms",
+        "In products",
+        "classic",
+        "pipelined",
+        *(f"PETSc {name}" for name in _RIVALS),
+    )
+    table = Table(title, *heading, "Best pipelined rival over pipelined", visible=team.is_root)
+    for name in ("jacobi", "chebyshev"):
+        trials = {m: parcg_trial(case, A, m, _ITERATIONS, preconditioner=name) for m in ("classic", "pipelined")}
+        trials |= {method: petsc_trial(case, method, "aij", "natural", _ITERATIONS, name) for method in _RIVALS}
+        medians(trials, repeats=1, warm_up=False)
+        for share in _DELAYS:
+            _set_delay(share * product)
+            seconds = medians(trials, repeats=3, warm_up=False)
+            ratio = seconds.ratio(min(_RIVALS[1:], key=seconds.__getitem__), "pipelined")
+            table.add(name, 1e3 * share * product, f"{share:g}", *(1e3 * each for each in seconds.values()), ratio)
+        _set_delay(0.0)
 
 
 def _test_the_cost_model(size: int, product: float) -> None:

@@ -3,6 +3,8 @@
 import json
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 from parcg.compiled import forecast
 from parcg.parallel.launch import chosen_launcher
@@ -12,12 +14,13 @@ RUNS += ["tiny cg"]
 
 
 def recorded(run: str) -> list[list]:
-    command = [*chosen_launcher(), "-n", "2", sys.executable, "-m", "benchmarks.usual_runs", *run.split()]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return json.loads(output.splitlines()[0])
+    with tempfile.NamedTemporaryFile("r") as file:
+        command = [*chosen_launcher(), "-n", "2", sys.executable, "-m", "benchmarks.usual_runs"]
+        subprocess.run([*command, *run.split(), file.name], check=True)
+        return json.load(file)
 
 
-def solve(matrix: str, preconditioner: str) -> None:
+def solve(matrix: str, preconditioner: str, file: str) -> None:
     import numpy as np
     from numba.core.dispatcher import _DispatcherBase
 
@@ -49,7 +52,7 @@ def solve(matrix: str, preconditioner: str) -> None:
     else:
         parcg.solve(parcg.Matrix.from_local_rows(model.rows), b, preconditioner={"type": preconditioner, **hints})
     if team.is_root:
-        print(json.dumps(entries))
+        Path(file).write_text(json.dumps(entries))
 
 
 if __name__ == "__main__":

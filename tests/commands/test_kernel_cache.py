@@ -9,10 +9,13 @@ import os
 import shutil
 import tempfile
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 
+from benchmarks import usual_runs
 from launching import run_python
+from parcg.compiled import forecast
 from parcg.compiled.cache import NOTICE, cache_root
 
 OTHER = """
@@ -167,3 +170,13 @@ def test_a_home_that_cannot_be_written_still_gets_a_cache(call, tmp_path):
     assert call(**env)[:2] == [[2.0], [1, 1]]
     assert call(**env)[:2] == [[2.0], [0, 0]]
     assert list(tmp_path.glob("tmp/parcg-*/kernels-*"))
+
+
+@pytest.mark.parametrize("run", ["stencil amg", "solid amg"])
+def test_the_forecast_knows_most_kernels_of_a_usual_run(run, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(usual_runs.__file__).parent.parent), prepend=os.pathsep)
+    called, (first, *later) = usual_runs.recorded(run), json.loads(forecast.RUNS.read_text())[run]
+    assert sum(entry in later for entry in called) >= 0.8 * len(called), "run scripts/record-kernels"
+    name, *kinds = next(entry for entry in [first, *later] if ".amg." in entry[0])
+    followers = forecast.followers(resolve_name(name), tuple(map(forecast._decoded, kinds)))
+    assert len(followers) > 5 and all(json.loads(forecast.entry(*follower)) in later for follower in followers)

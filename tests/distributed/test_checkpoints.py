@@ -258,8 +258,8 @@ def test_damage_falls_back_on_the_checkpoint_before_and_then_is_refused(comm, sh
 def test_a_later_format_is_refused(comm, shared_path):
     job = Job(comm, shared_path)
     job.run(signal_at=3)
-    on_root(comm, lambda: (shared_path / "000001/manifest.json").write_text(json.dumps({"format_version": 3})))
-    with pytest.raises(parcg.InputError, match="format version 3"):
+    on_root(comm, lambda: (shared_path / "000001/manifest.json").write_text(json.dumps({"format_version": 4})))
+    with pytest.raises(parcg.InputError, match="format version 4"):
         job.checkpointer.load()
 
 

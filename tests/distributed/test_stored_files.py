@@ -80,8 +80,9 @@ def test_results_keep_every_stored_key_and_column(run, shared_path, runner, prob
         ("ten-columns", ["rhs=../version-2/B.txt"]),
     ],
 )
-def test_a_checkpoint_of_version_2_continues_its_iteration(run, folder, overrides):
-    resumed, x = run(run_linear, "problem.yaml", *overrides, checkpoint=f"../../version-2/checkpoints/{folder}")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_later_checkpoint_continues_its_iteration(run, version, folder, overrides):
+    resumed, x = run(run_linear, "problem.yaml", *overrides, checkpoint=f"../../version-{version}/checkpoints/{folder}")
     b = np.loadtxt(STORED / ("../version-2/B.txt" if x.ndim == 2 else "b.txt"))
     np.testing.assert_allclose(x, np.linalg.solve(scipy.io.mmread(STORED / "A.mtx").toarray(), b), atol=1e-7)
     assert resumed["iterations"] == run(run_linear, "problem.yaml", *overrides)[0]["iterations"]

@@ -18,7 +18,7 @@ from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
 from parcg.solvers.control.supervision import Snapshot
 
-FORMAT_VERSION = 2  # version 1 has the same files; what its solvers saved is read by today's
+FORMAT_VERSION = 3  # earlier ones have the same files; what their solvers saved is read by today's
 _MANIFEST, _SERIES = "manifest.json", "series.f64"
 _FLOAT = np.dtype("<f8")
 

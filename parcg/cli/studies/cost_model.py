@@ -33,7 +33,6 @@ class Pattern:
 
     reductions: int
     pipelined: bool = False
-    halo_vectors: int = 1
 
 
 PATTERNS = {
@@ -41,7 +40,7 @@ PATTERNS = {
     "steepest-descent": Pattern(2),
     "single-reduction": Pattern(1),
     "pipelined-gv": Pattern(1, pipelined=True),
-    "pipelined-pr": Pattern(1, pipelined=True, halo_vectors=2),
+    "pipelined-pr": Pattern(1, pipelined=True),
 }
 
 
@@ -58,7 +57,7 @@ class Inner:
         traffic, ghosts = measured.traffic, measured.halo.ghosts
         if traffic.exchanges <= 1 or not ghosts:
             return Inner()
-        volume = traffic.values / ghosts - PATTERNS[measured.method].halo_vectors
+        volume = traffic.values / ghosts - 1
         return Inner(traffic.exchanges - 1, max(volume, 0.0), traffic.is_overlapped)
 
 
@@ -112,7 +111,7 @@ class CostModel:
         """What runs one after another: a share of the work, and seconds of communication. The longest path counts."""
         inner = case.inner or self.inner
         rest, own_share = 1 - self.overlap_share, self.overlap_share - self.product_share
-        halo = case.halo_seconds(1, self.pattern.halo_vectors)
+        halo = case.halo_seconds(1, 1)
         exchanges = case.halo_seconds(inner.exchanges, inner.volume)
         product = [(self.product_share, 0.0), (0.0, halo)]
         preconditioner = [(own_share, 0.0), (0.0, exchanges)] if inner.is_overlapped else [(own_share, exchanges)]

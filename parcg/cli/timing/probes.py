@@ -13,11 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from parcg.cli.timing.files import MOST_PROJECTED_RANKS, Halo, Machine
+from parcg.compiled.calls import Program
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.reduction import Reduction
 from parcg.parallel.team import Team
 
-_REDUCTIONS = 200
+_ROUNDS, _AT_A_TIME = 25, 8
 _SAMPLED_PARTS = 32  # on each real rank, for each rank count
 
 
@@ -52,12 +53,13 @@ def count_halos(rows: sparse.csr_array, ownership: Ownership) -> list[Halo]:
 
 
 def _time_reduction(team: Team) -> float:
-    reduction, times = Reduction(team, 2), []
-    for _ in range(_REDUCTIONS):
+    """As the compiled loop pays for it."""
+    several, times = Program(Reduction(team, 2).reduce() * _AT_A_TIME), []
+    for _ in range(_ROUNDS):
         began = perf_counter()
-        reduction.total()
+        several()
         times.append(perf_counter() - began)
-    return team.max(median(times))
+    return team.max(median(times)) / _AT_A_TIME
 
 
 def _allowed_processors() -> set[int]:

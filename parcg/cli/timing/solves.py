@@ -21,7 +21,9 @@ from parcg.linalg.operator import backend_of
 from parcg.parallel.team import Team
 from parcg.preconditioners.options import AutoOptions
 from parcg.reference.availability import petsc_problem
+from parcg.solvers.result import Observer, State
 
+_SINGLE_STEPS = 4
 _LEAST_WATCH = 0.1  # seconds; some systems count processor time in ticks of 10 ms
 
 
@@ -34,6 +36,29 @@ class _Solve:
     relative_residual: float
     times: Repeat
     traffic: Traffic = field(default_factory=Traffic)
+
+
+class _Visits(Observer):
+    """Counts the messages of the first few steps, and times the rest in the compiled loop."""
+
+    def __init__(self, team: Team) -> None:
+        self._team, self._traffic, self._moments = team, list[np.ndarray](), list[tuple[int, float]]()
+
+    def next_visit(self, iteration: int) -> int:
+        return iteration + 1 if iteration < _SINGLE_STEPS else super().next_visit(iteration)
+
+    def __call__(self, state: State) -> None:
+        self._moments.append((state.iteration, perf_counter()))
+        self._traffic.append(self._team.traffic.copy())
+
+    def least_traffic(self) -> np.ndarray:
+        """Some steps make further products, to recompute a vector."""
+        return np.diff(self._traffic[:_SINGLE_STEPS], axis=0).min(axis=0)
+
+    def seconds_a_step(self) -> float:
+        last, end = self._moments[-1]
+        first, start = self._moments[(_SINGLE_STEPS - 1) * (last > 2 * _SINGLE_STEPS)]
+        return (end - start) / (last - first)
 
 
 class Bench:
@@ -85,24 +110,18 @@ class Bench:
             replace(self._settings, solver=replace(self._settings.solver, method=method)), self._system
         )
         b, x0 = self._system.column(0)
-        moments: list[float] = []
-        totals: list[np.ndarray] = []
-
-        def note(state: object) -> None:
-            moments.append(perf_counter())
-            totals.append(team.traffic.copy())
-
+        visits = _Visits(team)
         team.barrier()
-        result = engine_of(solver).run(b, x0, note)
+        result = engine_of(solver).run(b, x0, visits)
         phases, self._chosen = dict(result.seconds), result.preconditioner
         setup, solve = team.max(np.array([phases.pop("setup"), phases.pop("solve")])).tolist()
         means = (team.sum(np.array(list(phases.values()))) / team.size).tolist()
         times = Repeat(self._storing_seconds + setup, solve, dict(zip(phases, means, strict=True)))
         traffic = Traffic()
         if result.iterations > 1:
-            exchanges, values = team.max(np.median(np.diff(totals, axis=0), axis=0)).tolist()
-            traffic = Traffic(round(exchanges), round(values), result.preconditioner == "chebyshev")
-            times.iteration = team.max((moments[-1] - moments[0]) / (len(moments) - 1))
+            exchanges, values = team.max(visits.least_traffic()).tolist()
+            traffic = Traffic(exchanges, values, result.preconditioner == "chebyshev")
+            times.iteration = team.max(visits.seconds_a_step())
         return _Solve(
             result.status, result.message, result.method, result.iterations, result.relative_residual, times, traffic
         )
