@@ -146,15 +146,15 @@ def test_an_interrupted_job_resumes_to_the_same_results(job, monkeypatch, comm, 
     assert resumed.history == whole.history and resumed.names == whole.names
 
 
-@pytest.mark.parametrize("solver", ["method=pipelined", "preconditioner=auto"])
-def test_more_columns_than_a_batch_resume_with_none_lost(job, monkeypatch, comm, shared_path, solver):
+@pytest.mark.parametrize(("solver", "period"), [("method=pipelined", 23), ("preconditioner=auto", 1)])
+def test_more_columns_than_a_batch_resume_with_none_lost(job, monkeypatch, comm, shared_path, solver, period):
     columns = np.random.default_rng(1).normal(size=(N, 19)) * (np.arange(19) % 5 > 0)
     if comm.rank == 0:
         np.save(shared_path / "many.npy", columns)
     whole, stops = job("rhs=many.npy", f"solver.{solver}"), 0
     asked = itertools.count(1)
     monkeypatch.setattr(loop, "_LONGEST_RUN", 0)
-    monkeypatch.setattr(checkpoints, "stop_requested", lambda: next(asked) % 23 == 0)
+    monkeypatch.setattr(checkpoints, "stop_requested", lambda: next(asked) % period == 0)
     while (out := job("rhs=many.npy", f"solver.{solver}", resume=stops > 0)).status == "interrupted":
         stops += 1
     assert stops >= 2 and [c["iterations"] for c in out.columns] == [c["iterations"] for c in whole.columns]

@@ -55,7 +55,7 @@ def test_the_fit_recovers_the_constants(method):
         ("pipelined-gv", 1e-6, 0, 100),
         ("pipelined-gv", 1e-5, 0, 40 + 100),  # the reduction outlasts the 60 µs that can hide it
         ("classic", 1e-6, 10_000, 50 + (2 + 80) + 20),  # the halo outlasts the product's 50 µs
-        ("pipelined-pr", 1e-6, 10_000, 50 + (2 + 160)),
+        ("pipelined-pr", 1e-6, 10_000, 50 + (2 + 80)),  # and hides the reduction
     ],
 )
 def test_an_iteration_worked_by_hand(method, latency, ghosts, microseconds):
