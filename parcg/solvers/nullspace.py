@@ -20,26 +20,32 @@ class Nullspace:
         self._team = backend.team
         if isinstance(vectors, str):
             vectors = np.ones(backend.ownership.local_size)
-        basis = backend.spanned_by(vectors, "The null space")
-        self.basis, self.defect = basis[:, :0], 0.0
-        for k, column in enumerate(basis.T):
+        self._given = backend.spanned_by(vectors, "The null space").copy()
+        if (k := self._take_basis(backend.map)) is not None:
+            raise InputError(
+                f"Vector {k >> backend.is_complex} of the null space (counting from 0) is not one: it is zero, "
+                "or A does not map it to zero. Leave `nullspace` out if the matrix is not singular, for example "
+                "with fixed boundary values."
+            )
+
+    def _take_basis(self, A: LinearMap) -> int | None:
+        """Of the given vectors, without A's empty rows, where x is 0 anyway. Returns the first that is not null."""
+        self.basis, self.defect = self._given[:, :0], 0.0
+        for k, column in enumerate(self._given.T):
             vector = np.ascontiguousarray(column)
-            if (conversion := backend.map.conversion) is not None and self._team.any(vector.any()):
-                vector = vector * ~conversion.is_empty  # x is 0 there in any case
+            if A.conversion is not None and self._team.any(vector.any()):
+                vector = vector * ~A.conversion.is_empty
                 if not self._team.any(vector.any()):
                     continue
-            self.defect = max(self.defect, defect := null_defect(backend.map, vector))
+            self.defect = max(self.defect, defect := null_defect(A, vector))
             if not defect <= _NULL:
-                raise InputError(
-                    f"Vector {k >> backend.is_complex} of the null space (counting from 0) is not one: it is zero, "
-                    "or A does not map it to zero. Leave `nullspace` out if the matrix is not singular, for example "
-                    "with fixed boundary values."
-                )
+                return k
             vector = vector / norm(self._team, vector)
             self.remove_from(vector)
             if (left := norm(self._team, vector)) > 1e-8:  # a repeated vector adds nothing
                 self.remove_from(vector)
                 self.basis = np.column_stack([self.basis, vector / left])
+        return None
 
     @property
     def floor(self) -> float:
@@ -54,8 +60,7 @@ class Nullspace:
         return choice is not None
 
     def require_still_null(self, A: LinearMap) -> None:
-        self.defect = float(np.max([null_defect(A, column.copy()) for column in self.basis.T]))
-        if not self.defect <= _NULL:
+        if self._take_basis(A) is not None:
             raise InputError(
                 "The updated matrix does not have the null space that this Solver was given: make a new one."
             )

@@ -108,6 +108,14 @@ def test_the_fixed_rows_do_not_hide_the_others(comm, scale):
     assert np.linalg.norm(whole @ (everywhere(result.x, comm) - x)) < 1e-8 * np.linalg.norm(x[edges])
 
 
+def test_fixed_rows_far_below_the_others_are_blamed(comm):
+    A, b = distribute(whole := with_fixed_rows(2e11 * GRID, FIXED), comm), np.isin(np.arange(600), FIXED) * B
+    with pytest.warns(parcg.ConvergenceWarning, match="scale the fixed rows"):
+        x = everywhere(parcg.solve(A, part(A, b)).x, comm)
+    np.testing.assert_allclose(x, spsolve(with_fixed_rows(GRID, FIXED).tocsc(), b), atol=1e-12)
+    assert np.linalg.norm(b - whole @ x) > 1e-8 * np.linalg.norm(b)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_preconditioner_of_either_sign_and_one_that_is_lent(comm, sign):
     A = distribute(whole := SYSTEMS["negative beside ones"], comm)
@@ -135,6 +143,18 @@ def test_isolated_nodes(comm, sign, preconditioner):
         assert np.linalg.norm(b - whole @ x) <= 1e-8 * np.linalg.norm(b)
         with pytest.warns(parcg.ConvergenceWarning, match=r"no solution.*Empty rows \(3\) need b = 0"):
             assert solver.solve(part(A, b + 1e-3 * each[:, 2])).status == "inconsistent"
+
+
+@pytest.mark.parametrize("preconditioner", ["jacobi", "amg"])
+def test_an_update_may_isolate_other_nodes(comm, preconditioner):
+    A = distribute(graph_with_isolated_nodes([]), comm)
+    solver = parcg.Solver(A, preconditioner=preconditioner, nullspace="constant")
+    for isolated in ([5, 300], [77], []):
+        A.update((whole := graph_with_isolated_nodes(isolated))[A.owned.start : A.owned.stop])
+        solver.refresh()
+        x = everywhere((result := solver.solve(part(A, b := whole @ B))).x, comm)
+        assert result.converged and not x[isolated].any() and abs(x.sum()) < 1e-10
+        assert np.linalg.norm(b - whole @ x) <= 1e-8 * np.linalg.norm(b)
 
 
 def test_a_complex_system(comm):

@@ -23,6 +23,8 @@ def result_of(driver: Driver) -> Result:
     assert status is not None
     if (conversion := setup.backend.map.conversion) is not None:
         driver.notes += conversion.describe(setup.backend.is_complex)
+        if status == "stagnated" and norm(setup.backend.team, driver.b) > 1e3 * judge.b_norm:
+            driver.notes.append("‖b‖ is tiny beside the terms of A x: scale the fixed rows up to the others' size.")
     norms = driver.history.norms[driver.history.spectrum_start :]
     if M.name != "custom" and (note := setup.freshness.judge(norms, status == "converged")):
         driver.notes.append(note)
