@@ -19,7 +19,7 @@ class Costs:
         self._work, self._calls = (0.4 * nonzeros + 4.4 * rows) / ranks, 2.5e3 * min(ranks, 2)  # of a jacobi step
         cycle = 4.5 * self._work + 16 * self._calls
         self.amg = Cost(150 * self._work + 1600 * self._calls, cycle)
-        self.search = Cost(450 * self._work + 4000 * self._calls, 1.5 * cycle)
+        self.search = Cost(400 * self._work + 4000 * self._calls, 1.5 * cycle)
         self.ordering = 3e6 + 50 * nonzeros + 700 * rows
         # Until the rows are ordered: the fill of a plane mesh, which few matrices stay below.
         factor = mumps_cost(rows, 4 * nonzeros, nonzeros * math.sqrt(nonzeros), ranks)

@@ -63,12 +63,12 @@ class Mumps:
         self._ordering, options = ordering, self._petsc.Options("parcg_")
         options["mat_mumps_icntl_7"] = ordering  # PETSc 3.18 overwrites what setMumpsIcntl sets
         pc = self._petsc.PC().create(self._matrix.comm)
-        pc.setOptionsPrefix("parcg_")
         pc.setOperators(self._matrix)
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
         pc.setFactorSetUpSolverType()
         self._factor = factor = pc.getFactorMatrix()
+        factor.setOptionsPrefix("parcg_")
         pc.destroy()
         self._run("MatCholeskyFactorSymbolic", None)
         del options["mat_mumps_icntl_7"]

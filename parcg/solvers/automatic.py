@@ -28,7 +28,7 @@ from parcg.solvers.options import Stopping
 from parcg.solvers.probes import energy
 
 _FORESIGHT = 8  # a prediction reaches at most so many times the iterations seen, as the residual often rises at first
-_CAUTION = 1.5  # predictions for jacobi are low, since they have seen only part of the spectrum
+_CAUTION = 1.5  # before a search, convergence tends to slow down as it meets the lowest modes
 _SMALL = 10**6  # nonzeros. A larger matrix tries every rung, since its factor would take several times their memory.
 _LONG_ROWS = 20  # nonzeros. Such rows are most often a structure's, whose amg needs hints or the search.
 _MOST_DIGITS = 16 * math.log(10)
@@ -86,7 +86,7 @@ class Ladder:
         gammas, lowest = history.gammas[history.spectrum_start :], policy.lowest_norm(history.norms)
         digits = _digits(policy.target_norm / lowest) if lowest > 0 else 0.0
         # Rank 0 speaks for all, because another processor may round a logarithm differently.
-        needed, digits = self._backend.team.broadcast((digits * _pace(gammas) * _CAUTION**M.is_cheap, digits))
+        needed, digits = self._backend.team.broadcast((digits * _pace(gammas) * _caution(M), digits))
         why = f"would have needed about {needed:,.0f} more" if needed < 1e6 else "was gaining nothing"
         if self._backend.nonzeros is not None:
             higher = self._climb(M, min(needed, _foresight(M) * len(gammas)), digits, self._engine.freshness.is_old)
@@ -103,7 +103,7 @@ class Ladder:
         return self._offer[1]
 
     def state(self) -> dict[str, int]:
-        return {"rounds": getattr(self._engine.M, "rounds", 0), "solves": self._solves}
+        return {"rounds": _rounds(self._engine.M), "solves": self._solves}
 
     def return_to(self, name: str, state: dict[str, int]) -> Preconditioner | None:
         M, self._solves = self._engine.M, state.get("solves", 1)
@@ -111,7 +111,7 @@ class Ladder:
             M = M if name == M.name else self._build(name)
         except (InputError, KeyError):  # the checkpoint is of other settings
             return None
-        while getattr(M, "rounds", 0) < state.get("rounds", 0) and (searched := _searched(M)):
+        while _rounds(M) < state.get("rounds", 0) and (searched := _searched(M)):
             M = searched
         if M is self._engine.M:
             return None
@@ -182,13 +182,20 @@ def _searched(amg: Any) -> Preconditioner | None:
     return amg if amg.improve() else None
 
 
-def _foresight(M: Preconditioner) -> int:
-    return _FORESIGHT * (3 if M.is_cheap else 1)  # leaving jacobi too soon costs least
+def _caution(M: Preconditioner) -> float:
+    return 1.0 if _rounds(M) else _CAUTION
+
+
+def _foresight(M: Preconditioner) -> float:
+    return _FORESIGHT * _caution(M) * (2 if M.is_cheap else 1)  # leaving jacobi too soon costs least
+
+
+def _rounds(M: Preconditioner) -> int:
+    return getattr(M, "rounds", 0)
 
 
 def _title(M: Preconditioner) -> str:
-    rounds = getattr(M, "rounds", 0)
-    return f"amg with {rounds} round{'s' * (rounds > 1)} of search" if rounds else M.name
+    return f"amg with {rounds} round{'s' * (rounds > 1)} of search" if (rounds := _rounds(M)) else M.name
 
 
 def _digits(reduction: float) -> float:

@@ -16,7 +16,18 @@ ON_TWO_RANKS = (
     "reading",
     "minimization",
 )
-OTHERS = ("evaluations", "link", "applications", "structures", "scipy", "clients", "memory", "startup", "file-calls")
+OTHERS = (
+    "evaluations",
+    "link",
+    "applications",
+    "structures",
+    "costs",
+    "scipy",
+    "clients",
+    "memory",
+    "startup",
+    "file-calls",
+)
 PARTS = (*ON_TWO_RANKS, *OTHERS)
 QUICK = ("machine", "iteration", "few-rows", "scipy")
 
@@ -29,6 +40,7 @@ def main() -> None:
     )
     parser.add_argument("--shrink", type=float, default=1, help="divide the large problems' rows by this, for a trial")
     parser.add_argument("--quick", action="store_true", help="the headline figures only, in under 10 minutes")
+    parser.add_argument("--baseline", metavar="FOLDER", help="applications: race auto against that of another checkout")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown part {min(unknown)}")
@@ -38,7 +50,9 @@ def main() -> None:
         elif part == "file-calls":
             file_calls.run()
         elif part in ("applications", "structures"):
-            selection = applications.Selection(arguments.cases.split(","), arguments.shrink, arguments.quick)
+            selection = applications.Selection(
+                arguments.cases.split(","), arguments.shrink, arguments.quick, arguments.baseline
+            )
             (applications if part == "applications" else structures).run(selection)
         else:
             launcher = commands.launcher(2) if part in ON_TWO_RANKS else []

@@ -6,6 +6,7 @@ process never starts MPI.
 
 import json
 import math
+import os
 import subprocess
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -28,6 +29,7 @@ class Selection(NamedTuple):
     wanted: list[str]
     shrink: float
     quick: bool  # auto alone
+    baseline: str | None = None  # the folder of another checkout, whose auto is then the only rival
 
     def among(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if any(part in name for part in self.wanted)]
@@ -43,6 +45,8 @@ def run(selection: Selection) -> None:
     scale = selection.shrink ** (-1 / 3)
     names = selection.among([*systems.CASES, "mass"])
     names += systems.public_names(least_bytes=500_000) if "public" in selection.wanted else []
+    if selection.baseline:
+        return _against_baseline([*names, *selection.among(["poisson", "tetrahedra"])], scale, selection.baseline)
     if selection.quick:
         table = Table(TITLE, "System", "auto")
         for name, outcomes in race(names, scale):
@@ -68,8 +72,21 @@ def run(selection: Selection) -> None:
             table.add(name, f"{good}, {bad}", *(outcomes[column].text for column in (good, bad, f"{bad} over {good}")))
 
 
+def _against_baseline(names: list[str], scale: float, baseline: str) -> None:
+    table = Table(TITLE, "System", "auto", "The baseline's", "auto over it")
+    before = dict(race(names, scale, checkout=os.path.abspath(baseline)))
+    for name, outcomes in race(names, scale):
+        ours, theirs = outcomes["auto"], before[name]["auto"]
+        table.add(name, ours.text, theirs.text, ours.seconds / theirs.seconds)
+
+
 def race(
-    names: Sequence[str], scale: float, entrants: Sequence[str] = (), orders: Sequence[str] = (), patience: float = 4.0
+    names: Sequence[str],
+    scale: float,
+    entrants: Sequence[str] = (),
+    orders: Sequence[str] = (),
+    patience: float = 4.0,
+    checkout: str | None = None,
 ) -> Iterator[tuple[str, dict[str, Outcome]]]:
     """`auto` against the entrants, or against itself in several orders of the rows. Yields each system as it ends.
 
@@ -81,10 +98,11 @@ def race(
     waiting, outcomes = list(names), {}
     while waiting:
         plan = json.dumps([waiting, scale, entrants, orders, patience, outcomes])
+        # `python -m` imports parcg from the folder in which it runs, if it is there.
         command = [*commands.launcher(2), sys.executable, "-m", "mpi4py", "-m", "benchmarks.entrants", plan]
         others, entrant = [], None
         with subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, cwd=checkout
         ) as ranks:
             for line in ranks.stdout:
                 if MARK not in line:

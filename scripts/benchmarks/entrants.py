@@ -30,13 +30,13 @@ import parcg
 from benchmarks import systems
 from benchmarks.applications import END, FIXED, MARK, RTOL, Outcome, best
 from benchmarks.preconditioners import settings_of
-from benchmarks.timing import medians, team, timed
+from benchmarks.timing import Medians, medians, team, timed
 from parcg.api.solver import engine_of
 from parcg.solvers.result import State
 
 _LONGEST, _COMPILING = 60.0, 240.0  # seconds for any entrant, and for an empty kernel cache
 _LEAST_TIME, _GRACE = 0.05, 3.0  # seconds for a rival, and from its deadline to the alarm
-_ROUNDS = 3
+_ROUNDS, _FINAL = 3, 6.0  # a final has fewer rounds, or none, if they would take more than these seconds
 _RIVALS_SLACK = 10.0  # they stop on a recurrence, so their true residual may be this many times the tolerance
 
 Solution = tuple[np.ndarray, str]  # this rank's part, and what to show beside the seconds
@@ -101,10 +101,12 @@ class Race:
             for group in (self._entrants.keys() & set(FIXED), self._entrants.keys() - {"auto", *FIXED})
         )
         names = [name for name in ("auto", fixed, rival) if name and math.isfinite(self.outcomes[name].seconds)]
-        with _alarm(3 * _ROUNDS * _LONGEST):
-            for name in filter(self._cold.__contains__, names):
-                self._cold[name]()
-            seconds = medians({name: partial(_seconds, self._entrants[name]) for name in names}, _ROUNDS, warm_up=False)
+        seconds = Medians([{name: self.outcomes[name].seconds for name in names}])
+        if names and (rounds := min(int(_FINAL / sum(seconds.values())), _ROUNDS)) > 1:
+            with _alarm(3 * _ROUNDS * _LONGEST):
+                for name in filter(self._cold.__contains__, names):
+                    self._cold[name]()
+                seconds = medians({name: partial(_seconds, self._entrants[name]) for name in names}, rounds, False)
         for name in names:
             text = f"{seconds[name]:.3g} {self.outcomes[name].text.split(' ', 1)[1]}"
             self._report(name, self.outcomes[name]._replace(seconds=seconds[name], text=text))

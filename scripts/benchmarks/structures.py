@@ -20,7 +20,7 @@ def run(selection: Selection) -> None:
         _TABLES[name](scale)
 
 
-def _against(title: str, names: list[str], scale: float, rivals: tuple[str, ...], patience: float = 2.0) -> None:
+def _against(title: str, names: list[str], scale: float, rivals: tuple[str, ...], patience: float = 1.2) -> None:
     memory = [f"{name}'s MB" for name in ("auto", *rivals[:1])]
     table = Table(f"{title}. {TITLE}", "System", "auto", *rivals, "Best rival over auto", *memory)
     for name, outcomes in race(names, scale, rivals, patience=patience):

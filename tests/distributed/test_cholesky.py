@@ -69,6 +69,13 @@ def test_the_count_foretells_the_size_of_the_factor(comm, library):
     assert 1 / slack**2 < factors.flops / np.sum(np.diff(L.indptr) ** 2.0) < slack**2
 
 
+def test_mumps_dissects_only_where_that_repays_the_slower_ordering(comm, library):
+    if library != "MUMPS":
+        pytest.skip("SuperLU has one ordering")
+    plane, solid = (backend_of(distribute(laplacian(*sides), comm)).map for sides in ((110, 110), (34, 34, 34)))
+    assert [cholesky.plan_factors(A)._factor.getMumpsInfog(7) == 6 for A in (plane, solid)] == [True, False]
+
+
 def test_a_factor_that_will_not_fit_is_refused_before_it_is_made(comm, monkeypatch):
     A = distribute(laplacian(22, 22, 22), comm)
     monkeypatch.setattr(memory, "_kernel_figure", lambda name, file="": 0)
