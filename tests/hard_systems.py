@@ -14,14 +14,16 @@ def neumann(*sides):
     return sparse.csr_array(grid - sparse.diags_array(grid.sum(axis=1)))
 
 
-def elastic_block(stiffness):
+def elastic_block(stiffness, poisson_ratio=None):
     """Unit squares in plane stress, or unit cubes, with a stiffness for each and the face x = 0 clamped.
 
+    With a `poisson_ratio`, squares are in plane strain.
     Returns the matrix, each node's weight, and the nodes' coordinates.
     """
     shape, dimensions = stiffness.shape, stiffness.ndim
     corners = np.array(list(itertools.product((0, 1), repeat=dimensions)))
     shear, lame = 1 / 2.6, 0.3 / 0.91 if dimensions == 2 else 0.3 / 0.52
+    lame = lame if poisson_ratio is None else 2 * shear * poisson_ratio / (1 - 2 * poisson_ratio)
     element = 0.0
     for point in 0.5 + (corners - 0.5) / np.sqrt(3):
         factors = np.where(corners, point, 1 - point)

@@ -43,4 +43,4 @@ def superlu_cost(rows: int, entries: float, flops: float) -> Cost:
 
 
 def _factorised(setup: float, application: float) -> Cost:
-    return Cost(setup, 2 * application / _DIGITS)  # a solve applies the factor twice
+    return Cost(setup, 2 * (1e5 + application) / _DIGITS)  # a solve applies the factor twice, through Python

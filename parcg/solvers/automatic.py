@@ -42,7 +42,7 @@ class Ladder:
         rows, nonzeros = backend.map.ownership.global_size, backend.nonzeros or 0
         self._costs, self._is_small = Costs(rows, nonzeros, backend.team.size), nonzeros < _SMALL
         has_hints = options.coordinates is not None or options.near_nullspace is not None
-        self._expects_search = self._is_small and nonzeros > _LONG_ROWS * rows and not has_hints
+        self._expects_search = nonzeros > _LONG_ROWS * rows and not has_hints
         self._solves, self._version = 0, backend.map.version  # begun with the matrix's present values
         self._factor_cost: Cost | None = None  # known once the rows have been ordered
         self._searched_out: object = None  # the rung on which the search last gained nothing
@@ -127,9 +127,11 @@ class Ladder:
             (M := copy(M)).refresh()
             return M
         amg = self._price(self._costs.amg if is_old else self._next_amg(M), digits)
-        amg += self._price(self._costs.search, 0) * (self._expects_search and M.name != "amg")
-        if self._is_small and (factorised := self._factorised(min(rest, amg), digits)):
-            return factorised
+        if self._is_small:
+            if self._expects_search or (M.name == "amg" and not is_old):  # unlike a factorisation, it may fall short
+                amg += self._price(self._costs.search, 0)
+            if factorised := self._factorised(min(rest, amg), digits):
+                return factorised
         if amg >= rest:
             return None
         if M.name != "amg" or is_old:
@@ -179,6 +181,7 @@ class Ladder:
 def _searched(amg: Any) -> Preconditioner | None:
     """After one more round, if that gains anything. It is a copy, since other columns may be in mid-solve."""
     (amg := copy(amg)).reason = ""
+    amg.use(amg.levels)  # with work vectors of its own
     return amg if amg.improve() else None
 
 

@@ -12,7 +12,7 @@ _SHELLS = ("thinwall", "plate")
 
 
 def run(selection: Selection) -> None:
-    """Besides a system's name, `--cases` may give these: exported, larger, growth, tetrahedra, poisson, public."""
+    """`--cases` gives systems, or exported, larger, growth, tetrahedra, poisson, rubber, public."""
     scale = selection.shrink ** (-1 / 3)
     if names := list(systems.STRUCTURES) if "exported" in selection.wanted else selection.among(systems.STRUCTURES):
         _against("Exported systems", names, scale, () if selection.quick else _RIVALS)
@@ -61,5 +61,6 @@ _TABLES = {
     "growth": _growth,
     "tetrahedra": _tetrahedra,
     "poisson": lambda scale: _against("Poisson", ["poisson"], scale, ("hypre",), patience=8.0),
+    "rubber": lambda scale: _against("Nearly incompressible", list(systems.RUBBERS), scale, ("MUMPS",)),
     "public": _public,
 }

@@ -6,6 +6,7 @@ contrast; none of the data is measured.
 
 import os
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -263,6 +264,17 @@ def topology(rng, scale):
     return System(A[3 * fixed :, 3 * fixed :], load[fixed:].ravel(), coordinates=coordinates[fixed:])
 
 
+def rubber(rng, scale, poisson_ratio):
+    """A nearly incompressible square in plane strain."""
+    import skfem
+    from skfem.models.elasticity import lame_parameters, linear_elasticity
+
+    mesh = skfem.MeshQuad.init_tensor(*[np.arange(float(side)) for side in sized(scale**1.5, 150, 150)])
+    basis, is_free = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad1())), mesh.p[0] > 0
+    A = linear_elasticity(*lame_parameters(1, poisson_ratio)).assemble(basis)
+    return System(without(A, basis.nodal_dofs[:, ~is_free].ravel()), coordinates=mesh.p.T[is_free])
+
+
 def sized(scale, *sides):
     return tuple(round(side * scale) for side in sides)
 
@@ -308,4 +320,5 @@ STRUCTURES = {
     "ipm": structure(structure_models.ipm, 300, 2),
     "wall500": structure(structure_models.thinwall, 100, 2, slenderness=500),
 }
-OTHERS = {f.__name__: f for f in (mass, poisson, tetrahedra)}
+RUBBERS = {f"rubber{nines}": partial(rubber, poisson_ratio=float(f"0.{nines}")) for nines in (49, 499, 4999)}
+OTHERS = {f.__name__: f for f in (mass, poisson, tetrahedra)} | RUBBERS

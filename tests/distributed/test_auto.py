@@ -17,6 +17,7 @@ from parcg.cli.job.linear import run_linear
 from parcg.parallel import memory
 from parcg.parallel.team import Team
 from parcg.solvers import automatic
+from parcg.solvers.sequences.many import ManySolves
 from spies import StopAt
 from support import distribute, everywhere, laplacian, part, random_spd, tridiagonal
 
@@ -110,6 +111,15 @@ def test_a_small_structure_skips_multigrid(comm):
     assert rungs(solved(PLATE, comm)) == ["cholesky"]
 
 
+@pytest.mark.parametrize("poisson_ratio", [0.49, 0.499, 0.4999])
+def test_a_nearly_incompressible_solid_ends_on_a_rung_that_is_fast(comm, poisson_ratio):
+    whole, _, points = elastic_block(np.ones((70, 70)), poisson_ratio)
+    result = solved(
+        whole, comm, preconditioner={"type": "auto", "coordinates": points[: len(points) * (comm.rank == 0)]}
+    )
+    assert result.iterations < 120 and (poisson_ratio < 0.4999 or result.preconditioner == "cholesky")
+
+
 def test_a_factor_that_does_not_fit_is_passed_over(comm, monkeypatch):
     monkeypatch.setattr(memory, "_shared_limit", lambda: (2**20, "one node"))
     assert solved(PLATE, comm).preconditioner == "amg"
@@ -138,6 +148,19 @@ def test_columns_climb_together(comm, as_if_large, whole, rtol, last):
             and rungs(result)[-1] != "amg"
         )
         assert np.linalg.norm(b - whole @ everywhere(result.x, comm)) <= 1.01 * rtol * np.linalg.norm(b)
+
+
+def test_columns_that_share_a_set_up_resume_with_the_same_choices(comm):
+    A, B = distribute(PLATE + 0.2 * sparse.eye_array(2700), comm), np.random.default_rng(0).random((2700, 8))
+
+    def run(*checkpoints):
+        engine = engine_of(parcg.Solver(A, preconditioner="auto"))
+        ended = dict(ManySolves(engine, lambda k: (B[A.owned, k], None), range(8), *checkpoints))
+        return [(ended[k].iterations, ended[k].preconditioner) for k in range(8)]
+
+    expected, stopper = run(), StopAt(4)
+    assert run(stopper) == [(4, "jacobi")] * 8 and expected[0][1] != "jacobi"
+    assert run(None, stopper.snapshot) == expected
 
 
 def test_regions_of_an_image_that_hardly_touch_are_all_solved(comm):
