@@ -44,7 +44,7 @@ class Ladder:
         has_hints = options.coordinates is not None or options.near_nullspace is not None
         self._expects_search = nonzeros > _LONG_ROWS * rows and not has_hints
         self._solves, self._version = 0, backend.map.version  # begun with the matrix's present values
-        self._factor_cost: Cost | None = None  # known once the rows have been ordered
+        self._factor_cost = self._costs.least_factorisation  # until the rows have been ordered
         self._searched_out: object = None  # the rung on which the search last gained nothing
         self._offer: tuple[object, Switch | None] = None, None  # for the other columns of a batch
 
@@ -73,7 +73,7 @@ class Ladder:
         if self._backend.nonzeros is None:
             steps = 64 if M.name == "jacobi" else sys.maxsize
         else:
-            cheapest = min(self._price(self._next_amg(M), 0), self._price(self._costs.least_factorisation, 0))
+            cheapest = min(self._next_amg(M).setup, self._costs.least_factorisation.setup)
             steps = max(int(cheapest / (_foresight(M) * self._costs.step(M))) + 1, 8)
         while start + steps <= iteration:
             steps += steps // 2
@@ -88,12 +88,11 @@ class Ladder:
         # Rank 0 speaks for all, because another processor may round a logarithm differently.
         needed, digits = self._backend.team.broadcast((digits * _pace(gammas) * _caution(M), digits))
         why = f"would have needed about {needed:,.0f} more" if needed < 1e6 else "was gaining nothing"
+        higher = None
         if self._backend.nonzeros is not None:
             higher = self._climb(M, min(needed, _foresight(M) * len(gammas)), digits, self._engine.freshness.is_old)
         elif policy.tolerance > 0 and needed > policy.max_iterations - policy.iteration:  # it saves no products
             higher, why = self._build("chebyshev"), f"{why}, which max_iterations does not allow"
-        else:
-            higher = None
         if higher is None:
             return None
         change = f"changed from {_title(M)} to {_title(higher)}"
@@ -142,11 +141,8 @@ class Ladder:
         return self._factorised(rest, digits)
 
     def _factorised(self, limit: float, digits: float) -> Preconditioner | None:
-        """If that costs less than `limit`, and fits. Its cost is known only once the rows are ordered."""
-        if (
-            max(self._price(cost, digits) for cost in (self._costs.least_factorisation, self._factor_cost) if cost)
-            >= limit
-        ):
+        """If that costs less than `limit`, and fits."""
+        if max(self._price(self._costs.least_factorisation, digits), self._price(self._factor_cost, digits)) >= limit:
             return None
         from parcg.preconditioners.cholesky import Cholesky, plan_factors
 

@@ -17,6 +17,7 @@ from parcg.cli.job.linear import run_linear
 from parcg.parallel import memory
 from parcg.parallel.team import Team
 from parcg.solvers import automatic
+from parcg.solvers.control.freshness import Freshness
 from parcg.solvers.sequences.many import ManySolves
 from spies import StopAt
 from support import distribute, everywhere, laplacian, part, random_spd, tridiagonal
@@ -203,12 +204,13 @@ def test_a_resumed_solve_makes_the_same_choices(comm, as_if_large, whole, rtol):
 
     expected = run()
     last = int(re.findall(r"after (\d+) iterations, because", expected.message)[-1])
-    for stop in (5, last - 1, last, last + 3)[: 3 + (expected.iterations > last + 3)]:
+    exact = last + 1 if expected.preconditioner == "cholesky" else None  # MUMPS adds up messages as they arrive
+    for stop in (last - 1, last) if exact else (5, last, last + 3):
         stopper = StopAt(stop)
         assert run(supervisor=stopper).status == "interrupted"
         resumed = run(resume=stopper.snapshot)
-        assert rungs(resumed) == rungs(expected) and resumed.iterations == expected.iterations
-        assert np.array_equal(resumed.history[:-1], expected.history[:-1])
+        assert resumed.converged and rungs(resumed) == rungs(expected)
+        assert np.array_equal(resumed.history[:exact], expected.history[:exact])
 
 
 @pytest.mark.parametrize("name", ["block-jacobi", "chebyshev"])
@@ -275,6 +277,18 @@ def test_a_refresh_keeps_levels_that_are_still_good(comm):
         update(A, with_conductivities(GRID, np.linspace(1, top, len(SIGNS))))
         solver.refresh()
         assert solver.solve(b).iterations <= first.iterations + 2 and "anew" not in str(solver)
+
+
+def test_levels_that_pass_the_trial_but_solve_slowly_are_built_anew_next_time(comm, monkeypatch):
+    monkeypatch.setattr(Freshness, "tried", lambda self, amg: 0.0)
+    grid = laplacian(150, 150)
+    solver = parcg.Solver(A := distribute(with_fixed_disc(grid, 150, 40), comm), preconditioner="amg")
+    first = solver.solve(b := np.ones(len(A.owned)))
+    update(A, with_fixed_disc(grid, 150, 110))
+    solver.refresh()
+    assert "The next refresh will build it anew" in solver.solve(b).message
+    solver.refresh()
+    assert solver.solve(b).iterations <= first.iterations + 2
 
 
 def test_auto_is_as_a_new_solver_after_new_conductivities(comm):

@@ -68,15 +68,17 @@ class Setup:
 
     def _refresh_preconditioner(self) -> None:
         M: Any = self.M
+        anew = Freshness(self.backend)
         with np.errstate(all="ignore"):  # overflow ends in a status of the solve
             if M.name != "amg":
                 M.refresh()
-            elif self.freshness.mends(M):
+            elif not self.freshness.is_poor and self.freshness.mends(M):
                 return
             else:
                 M.rebuild()
                 M.reason = "A refresh built amg anew, because the new values had made its levels poor."
-        self.freshness = Freshness(self.backend)
+                anew.trial_pace = anew.tried(M)
+        self.freshness = anew
 
     def switch(self, switch: Switch, current: Method) -> Method:
         """The method with which a solve goes on."""
