@@ -69,10 +69,11 @@ def convert(pointers: np.ndarray, split: Split, halo: Halo) -> tuple[Split, Conv
     team, (diagonal, triangle, ghosts, outside), size = halo.team, split, len(split.diagonal)
     _find_sides(pointers, triangle, sides := np.zeros(size, np.uint8))
     is_fixed, is_empty = sides == 0, (sides == 0) & (diagonal == 0)
-    marks = sides & _LEFT, sides & _RIGHT, diagonal[~is_fixed] > 0, diagonal[~is_fixed] < 0, is_fixed, is_empty
+    is_free = ~is_fixed if team.any(sides.any()) else ~is_empty  # a diagonal matrix must be definite like any other
+    marks = sides & _LEFT, sides & _RIGHT, diagonal[is_free] > 0, diagonal[is_free] < 0, is_fixed, is_empty
     left, right, positive, negative, fixed, empty = team.sum(np.array([np.count_nonzero(mark) for mark in marks]))
     sign = -1.0 if negative and not positive else 1.0
-    signs = np.where(is_fixed, np.where(diagonal < 0, -1.0, 1.0), sign)
+    signs = np.where(is_free, sign, np.where(diagonal < 0, -1.0, 1.0))
     least = team.min(float(np.abs(diagonal).min(initial=np.inf, where=diagonal != 0)))
     diagonal = np.where(is_empty, least if least < np.inf else 1.0, signs * diagonal + 0.0)
 

@@ -44,7 +44,7 @@ def test_the_smallest_examples(comm, method):
     for whole, b, x, note in [
         (np.array([[1, 0, 0], [-1, 2, -1], [0, 0, 1]]), [1, 0, 3], [1, 2, 3], "eliminated (2)"),
         (-tridiagonal(5), [-1, 0, 0, 0, -1], np.ones(5), "negated"),
-        (np.diag([-3, 0, 7]), [1, 0, 1], [-1 / 3, 0, 1 / 7], "Empty rows (1)"),
+        (np.diag([-3, 0, -7]), [1, 0, 1], [-1 / 3, 0, -1 / 7], "Empty rows (1)"),
     ]:
         result = parcg.solve(A := distribute(whole, comm), part(A, b), method=method)
         assert result.converged and note in result.message

@@ -86,6 +86,7 @@ def test_penalty_rows_on_a_grid(comm, method, preconditioner, penalty):
         (tridiagonal(5) - 3 * np.diag([0, 0, 1, 0, 0]), "row 2 .* is -1"),
         (tridiagonal(5) - 2 * np.diag([0, 0, 0, 1, 0]), "row 3 .* is 0"),
         (2 * np.diag([0, 0, 0, 1, 0]) - tridiagonal(5), "row 3 .* is 0"),
+        (np.diag([1, 1, -1, 1]), "row 2"),
         (np.diag([1, 1, 1, np.nan]), r"nan at A\[3, 3\]"),
         (np.diag([1, np.inf, 1, 1]), r"inf at A\[1, 1\]"),
         (np.ones((4, 3)), "not square: it has 4 rows and 3 columns"),
