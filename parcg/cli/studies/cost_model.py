@@ -85,9 +85,8 @@ class Case:
 
     def work_terms(self) -> np.ndarray:
         load = self.nonzeros / self.halo.ranks
-        return np.array(
-            [1.0, load, load * (self.ranks_per_node - 1), self.halo.ranks > 1, load * math.sqrt(load / 1e6)]
-        )
+        is_parallel, sharers = self.halo.ranks > 1, self.ranks_per_node - 1
+        return np.array([1.0, load, load * sharers, is_parallel, load * math.sqrt(load / 1e6)])
 
 
 @dataclass(frozen=True)
@@ -128,10 +127,8 @@ def fit(runs: Sequence[Run], bandwidth: float) -> CostModel:
     shares = _shares(min(runs, key=lambda run: (run.ranks == 1, run.measured.nonzeros / run.ranks)).measured)
     shape = CostModel(PATTERNS[runs[0].measured.method], *shares)
 
-    cases, times = (
-        [Case.of(run, bandwidth) for run in runs],
-        np.array([run.measured.iteration_seconds for run in runs]),
-    )
+    cases = [Case.of(run, bandwidth) for run in runs]
+    times = np.array([run.measured.iteration_seconds for run in runs])
     terms = np.array([case.work_terms() for case in cases]) / times[:, None]
     targets = np.array([shape.work_behind(time, case) for time, case in zip(times, cases, strict=True)]) / times
     scales = np.linalg.norm(terms, axis=0)

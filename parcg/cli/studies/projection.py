@@ -29,7 +29,8 @@ def project(
         return None
     models = {method: fit(own, bandwidth) for method, own in usable.items()}
     checks = [check for own in usable.values() for check in _checks(own, bandwidth)]
-    per_node = max(run.measured.machine.ranks_per_node for own in usable.values() for run in own)
+    fitted = [run for own in usable.values() for run in own]
+    per_node = max(run.measured.machine.ranks_per_node for run in fitted)
 
     halos, base = HaloGrowth(runs, weak, graph), min((run for run in runs if run.size == 1), key=lambda run: run.ranks)
     most = max(MOST_PROJECTED_RANKS, *(run.ranks for run in runs))
@@ -49,7 +50,7 @@ def project(
     payoffs = []
     if pipelined and "classic" in models:
         payoffs = [_payoff(models["classic"], models[pipelined], cases, factor) for factor in _LATENCY_FACTORS]
-    assumptions = _assumptions(usable, halos, per_node)
+    assumptions = _assumptions(fitted, halos, per_node)
     if exchanges := max(model.inner.exchanges for model in models.values()):
         assumptions.append(
             f"The preconditioner makes up to {exchanges} halo exchanges an iteration, as on the most ranks measured, "
@@ -106,13 +107,10 @@ def _verdict(payoffs: Sequence[Payoff], counts: Sequence[int], checks: Sequence[
     error = median(abs(check.error) for check in checks) if checks else None
     if error is not None and error > _TOLERABLE_ERROR:
         return f"{verdict} Do not rely on this: the model's median error is {error:.0%}."
-    if error is None or payoff.from_ranks is None:
+    if error is None or (clear := _above_from(1 + error, payoff.ratios, counts)) == payoff.from_ranks:
         return verdict
-    clear = _above_from(1 + error, payoff.ratios, counts)
     if clear is None:
         return f"{verdict} That lead is within the model's median error."
-    if clear == payoff.from_ranks:
-        return verdict
     return f"{verdict} The lead exceeds the model's median error from {clear:,} ranks on."
 
 
@@ -121,39 +119,35 @@ def _where(payoff: Payoff, counts: Sequence[int]) -> str:
 
 
 def _accuracy(checks: Sequence[Check]) -> list[str]:
-    def errors(held_out: str) -> str | None:
-        found = [abs(check.error) for check in checks if check.held_out == held_out]
-        return f"median {median(found):.0%}, worst {max(found):.0%}, in {len(found)} run(s)" if found else None
-
     if not checks:
         return [
             "No run could be held out of the fit, so the model's error is unknown. That takes three rank counts "
             "that are not oversubscribed, or three sizes of a gallery matrix."
         ]
     sentences = []
-    if by_size := errors("size"):
-        sentences.append(f"Error on each problem size, held out of the fit in turn: {by_size}.")
-    if by_ranks := errors("ranks"):
-        return [*sentences, f"Error on the largest rank count, held out of the fit: {by_ranks}."]
-    return [
-        *sentences,
-        "No rank count could be held out, which takes three that are not oversubscribed. So that error tests the "
-        "model's local work only, and its network part is untested.",
-    ]
+    for held_out, what, how in (("size", "each problem size", " in turn"), ("ranks", "the largest rank count", "")):
+        if errors := [abs(check.error) for check in checks if check.held_out == held_out]:
+            figures = f"median {median(errors):.0%}, worst {max(errors):.0%}, in {len(errors)} run(s)"
+            sentences.append(f"Error on {what}, held out of the fit{how}: {figures}.")
+    if not any(check.held_out == "ranks" for check in checks):
+        sentences.append(
+            "No rank count could be held out, which takes three that are not oversubscribed. So that error tests the "
+            "model's local work only, and its network part is untested."
+        )
+    return sentences
 
 
-def _assumptions(usable: dict[str, list[Run]], halos: HaloGrowth, per_node: int) -> list[str]:
-    machines = [run.measured.machine for own in usable.values() for run in own]
+def _assumptions(fitted: Sequence[Run], halos: HaloGrowth, per_node: int) -> list[str]:
     notes = [
         "Only the time of one iteration is projected. The number of iterations is not.",
         f"Each node runs {per_node} rank(s), the most that were measured without oversubscription.",
         "Every message crosses the network, with no congestion or system noise, and the load is balanced.",
         halos.describe(),
     ]
-    if max(machine.nodes for machine in machines) == 1:
+    if all(run.measured.machine.nodes == 1 for run in fitted):
         notes.append("Every run was on one node: latency and bandwidth are settings, and no network was measured.")
     else:
-        widest = max((run for own in usable.values() for run in own), key=lambda run: run.ranks)
+        widest = max(fitted, key=lambda run: run.ranks)
         found = Case.of(widest, bandwidth=1.0).latency
         notes.append(f"Reductions on {widest.ranks} ranks took {found:.2g} s a stage: a guide for the latency setting.")
     return notes

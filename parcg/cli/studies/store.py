@@ -11,7 +11,6 @@ from parcg import __version__
 from parcg.cli.config.problem_file import dump_problem
 from parcg.cli.config.python_source import PythonSource
 from parcg.cli.config.sources import MatrixFile
-from parcg.cli.config.yaml_file import to_plain
 from parcg.cli.studies.study_file import Study
 from parcg.cli.timing.files import PETSC_METHODS, Plan, Record, Task, read_record, write_json, write_whole
 
@@ -33,13 +32,10 @@ class Store:
         for size in (1, *self._study.smaller_sizes(ranks)):
             name = f"ranks-{ranks}" if size == 1 else f"ranks-{ranks}-size-{size:.2g}"
             repeats = settings.repeats if size == 1 else max(settings.repeats, _SHORT_REPEATS)
-            tasks += [
-                Task(
-                    method, size, str(self.folder / f"{name}.yaml"), repeats, str(self.folder / f"{name}-{method}.json")
-                )
-                for method in settings.methods
-                if size == 1 or method not in PETSC_METHODS
-            ]
+            problem = str(self.folder / f"{name}.yaml")
+            for method in settings.methods:
+                if size == 1 or method not in PETSC_METHODS:
+                    tasks.append(Task(method, size, problem, repeats, str(self.folder / f"{name}-{method}.json")))
         return tasks
 
     def records(self, ranks: int) -> list[tuple[Task, Record]]:
@@ -57,33 +53,26 @@ class Store:
         """Freeze what is left to do on this many ranks; None if that is nothing."""
         ended = {task.record: (task.method, record) for task, record in self.records(ranks)}
         failed = {method for method, record in ended.values() if record.measurement is None}
-        tasks = [
-            task
-            for task in self.tasks(ranks)
-            if task.record not in ended and (task.size == 1 or task.method not in failed)
-        ]
+        left = [task for task in self.tasks(ranks) if task.record not in ended]
+        if not (tasks := [task for task in left if task.size == 1 or task.method not in failed]):
+            return None
         for task in tasks:
             Path(task.record).unlink(missing_ok=True)  # from a launch that was interrupted
         for problem, size in {task.problem: task.size for task in tasks}.items():
             write_whole(Path(problem), dump_problem(self._study.problem_for(ranks, size)).encode())
-        if not tasks:
-            return None
         write_json(self.file(ranks, "plan"), Plan(ranks, tasks))
         return self.file(ranks, "plan")
 
     def settle(self, ranks: int, ending: str) -> None:
         """After a launch, blame the task that it died in; or all, if it began none. So each launch leaves fewer."""
         tasks = self._planned(ranks)
-        records = [read_record(Path(task.record)) for task in tasks]
+        begun = [(task, record) for task in tasks if (record := read_record(Path(task.record)))]
         message = f"{ending} before this run had finished. Its output is in {self.file(ranks, 'log')}."
-        for task, record in zip(tasks, records, strict=True):
-            if not any(records) or (record is not None and record.status == "running"):
-                write_json(Path(task.record), Record("failed", message))
+        Record("failed", message).write([task for task, old in begun if old.status == "running"] if begun else tasks)
 
     def refuse_rest(self, ranks: int, reason: str) -> None:
         """For a plan that could not be launched."""
-        for task in self._planned(ranks):
-            write_json(Path(task.record), Record("refused", reason))
+        Record("refused", reason).write(self._planned(ranks))
 
     def file(self, ranks: int, kind: str) -> Path:
         """The launch's plan, log or Slurm job id."""
@@ -95,13 +84,12 @@ class Store:
 
 def _digest(study: Study) -> str:
     """Of all that a run's figures depend on, but for its method and rank count."""
-    settings, problem = study.settings, to_plain(study.problem)
+    settings, problem = study.settings, study.shared_settings()
     slurm = problem.get("slurm", {}) if settings.launcher == "slurm" else {}
-    del problem["solver"]["method"]
     facts = [
         __version__, settings.kind, settings.ranks[0] if settings.kind == "weak" else None, settings.repeats,
         settings.launcher,
-        {key: value for key, value in problem.items() if key not in ("validate", "output", "checkpoint", "slurm")},
+        {key: value for key, value in problem.items() if key not in ("checkpoint", "slurm")},
         {key: value for key, value in slurm.items() if key not in ("time", "account", "name")},
         [_stamp(path) for path in _input_files(study)],
     ]  # fmt: skip

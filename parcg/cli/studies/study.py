@@ -2,21 +2,20 @@
 
 import contextlib
 import fcntl
-import os
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 
 from parcg.cli.config.yaml_file import to_plain
 from parcg.cli.output.directory import refusing_os_errors
-from parcg.cli.report.summary import SUMMARY_FILE, Summary
+from parcg.cli.report.summary import Summary
 from parcg.cli.studies.cost_model import Run
 from parcg.cli.studies.launchers import Say, run_as_jobs, run_locally
 from parcg.cli.studies.projection import project
 from parcg.cli.studies.store import Store
 from parcg.cli.studies.study_file import Study
-from parcg.cli.studies.table import projection_csv, scaling_csv, scaling_points
-from parcg.cli.timing.files import Record, write_json, write_whole
+from parcg.cli.studies.table import scaling_points, write_tables
+from parcg.cli.timing.files import Record
 from parcg.errors import InputError
 
 
@@ -43,7 +42,7 @@ def run_study(study: Study, say: Say) -> Summary:
             run_as_jobs(study, store, say, show_progress)
         else:
             run_locally(study, store, lock, show_progress)
-        _write_tables(directory, summary := _summarise(study, store))
+        write_tables(directory, summary := _summarise(study, store))
     return summary
 
 
@@ -55,8 +54,6 @@ def _summarise(study: Study, store: Store) -> Summary:
     refusals = [record.message for record in own.values() if record.status == "refused"]
     if refusals and not any(record.measurement for record in own.values()):
         raise InputError(refusals[0])
-    problem = {key: value for key, value in to_plain(study.problem).items() if key not in ("validate", "output")}
-    del problem["solver"]["method"]
     projection = project(
         runs, weak=settings.kind == "weak", graph=study.problem.partition == "graph",
         preconditioner=str(study.problem.solver.preconditioner.__struct_config__.tag),
@@ -66,19 +63,10 @@ def _summarise(study: Study, store: Store) -> Summary:
         settings.kind, settings.problem.name, settings.repeats, settings.launcher,
         sorted({run.measured.machine.processor for run in runs}),
         {name: version for run in runs for name, version in run.measured.versions.items()},
-        problem | {"network": to_plain(settings.network)},
+        study.shared_settings() | {"network": to_plain(settings.network)},
         scaling_points({key: own[key] for key in product(settings.methods, settings.ranks)}),
         projection,
     )  # fmt: skip
-
-
-def _write_tables(directory: Path, summary: Summary) -> None:
-    write_whole(directory / "scaling.csv", scaling_csv(summary.points))
-    if summary.projection is None:
-        (directory / "projection.csv").unlink(missing_ok=True)
-    else:
-        write_whole(directory / "projection.csv", projection_csv(summary.projection))
-    write_json(directory / SUMMARY_FILE, summary)
 
 
 def _describe(record: Record) -> str:
@@ -92,8 +80,7 @@ def _describe(record: Record) -> str:
 def _locked(directory: Path, say: Say) -> Iterator[int]:
     """Two studies at once would spoil each other's times and records."""
     (directory / "runs").mkdir(parents=True, exist_ok=True)
-    lock = os.open(directory / "runs" / "lock", os.O_CREAT | os.O_RDWR, 0o666)
-    try:
+    with (directory / "runs" / "lock").open("a") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -101,6 +88,4 @@ def _locked(directory: Path, say: Say) -> Iterator[int]:
             fcntl.flock(lock, fcntl.LOCK_EX)
         except OSError:
             pass  # some parallel file systems are mounted without locks
-        yield lock
-    finally:
-        os.close(lock)
+        yield lock.fileno()

@@ -5,14 +5,14 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import msgspec
 
 from parcg.cli.config.problem_file import VECTOR_OPTIONS, load_problem
 from parcg.cli.config.settings import Settings, SolverSettings
 from parcg.cli.config.sources import MatrixFile
-from parcg.cli.config.yaml_file import folder_of, load_yaml
+from parcg.cli.config.yaml_file import folder_of, load_yaml, to_plain
 from parcg.cli.timing.files import STAND_IN, STUDY_METHODS
 from parcg.errors import InputError
 from parcg.gallery.options import MatrixOptions, Poisson2d
@@ -58,6 +58,12 @@ class StudySettings(msgspec.Struct, kw_only=True):
 class Study:
     settings: StudySettings
     problem: Settings
+
+    def shared_settings(self) -> dict[str, Any]:
+        """The problem file without the keys that a study sets aside."""
+        plain = to_plain(self.problem)
+        del plain["validate"], plain["output"], plain["solver"]["method"]
+        return plain
 
     def problem_for(self, ranks: int, size: float) -> Settings:
         """A weak study's problem file gives the size for its fewest ranks."""

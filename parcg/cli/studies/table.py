@@ -1,14 +1,15 @@
-"""From a study's records to speed-ups and efficiencies, and the CSV files that hold them."""
+"""From a study's records to speed-ups and efficiencies, and the files that hold them."""
 
 import csv
 import io
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from statistics import median
 
 import msgspec
 
-from parcg.cli.report.summary import Point, Projection
-from parcg.cli.timing.files import Record
+from parcg.cli.report.summary import SUMMARY_FILE, Point, Summary
+from parcg.cli.timing.files import Record, write_json, write_whole
 
 _FINISHED = ("converged", "inaccurate")
 
@@ -59,14 +60,16 @@ def scaling_csv(points: Sequence[Point]) -> bytes:
     return _csv([Point.__struct_fields__, *map(msgspec.structs.astuple, points)])
 
 
-def projection_csv(projection: Projection) -> bytes:
-    cases = list(zip(projection.ranks, projection.rows, projection.ghosts, projection.neighbours, strict=True))
-    rows = [
-        (curve.method, *case, seconds)
-        for curve in projection.curves
-        for case, seconds in zip(cases, curve.seconds, strict=True)
-    ]
-    return _csv([("method", "ranks", "rows", "ghosts", "neighbours", "projected_seconds_per_iteration"), *rows])
+def write_tables(directory: Path, summary: Summary) -> None:
+    write_whole(directory / "scaling.csv", scaling_csv(summary.points))
+    if (model := summary.projection) is None:
+        (directory / "projection.csv").unlink(missing_ok=True)
+    else:
+        header = "method", "ranks", "rows", "ghosts", "neighbours", "projected_seconds_per_iteration"
+        cases = model.ranks, model.rows, model.ghosts, model.neighbours
+        rows = [(curve.method, *row) for curve in model.curves for row in zip(*cases, curve.seconds, strict=True)]
+        write_whole(directory / "projection.csv", _csv([header, *rows]))
+    write_json(directory / SUMMARY_FILE, summary)
 
 
 def _csv(rows: Iterable[Iterable[object]]) -> bytes:

@@ -4,13 +4,12 @@ import contextlib
 import sys
 import time
 import traceback
-from collections.abc import Sequence
 from itertools import groupby
 from pathlib import Path
 
 import msgspec
 
-from parcg.cli.timing.files import Plan, Record, Task, write_json
+from parcg.cli.timing.files import Plan, Record, Task
 from parcg.errors import InputError
 from parcg.parallel.launch import launcher_rank, tune_mpi, use_one_thread
 
@@ -33,11 +32,11 @@ def main(plan_file: str) -> int:
                 f"The study asked for {plan.ranks} ranks, but MPI sees {team.size}. The launcher does not fit the MPI "
                 "library that mpi4py loads; `parcg doctor` says which does."
             )
-            _write(plan.tasks, Record("failed", message))
+            Record("failed", message).write(plan.tasks)
         return 2
 
-    def note(tasks: Sequence[Task], record: Record) -> None:
-        team.from_root(lambda: _write(tasks, record))
+    def note(tasks: list[Task], record: Record) -> None:
+        team.from_root(lambda: record.write(tasks))
 
     failures, at_stake = FailureChannel(team), plan.tasks
     try:
@@ -63,13 +62,8 @@ def main(plan_file: str) -> int:
         return 0
     except (Exception, SystemExit) as error:
         with contextlib.suppress(InputError):
-            _write(at_stake, Record("failed", f"{type(error).__name__} on rank {team.rank}: {error}"))
+            Record("failed", f"{type(error).__name__} on rank {team.rank}: {error}").write(at_stake)
         return failures.end_job(1, traceback.format_exc())
-
-
-def _write(tasks: Sequence[Task], record: Record) -> None:
-    for task in tasks:
-        write_json(Path(task.record), record)
 
 
 if __name__ == "__main__":

@@ -103,6 +103,10 @@ class Record(msgspec.Struct):
     measurement: Measurement | None = None
     format_version: Literal[1] = 1
 
+    def write(self, tasks: list[Task]) -> None:
+        for task in tasks:
+            write_json(Path(task.record), self)
+
 
 def read_record(path: Path) -> Record | None:
     """None if there is none that this version can use: the run is then measured again."""

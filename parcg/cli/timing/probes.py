@@ -4,7 +4,7 @@ import contextlib
 import os
 import platform
 import re
-from collections import defaultdict
+from collections import Counter
 from pathlib import Path
 from statistics import median
 from time import perf_counter
@@ -23,13 +23,10 @@ _SAMPLED_PARTS = 32  # on each real rank, for each rank count
 
 
 def describe_machine(team: Team) -> Machine:
-    node = team.allgather((platform.node(), _allowed_processors(), _processor_quota()))
-    ranks: dict[str, int] = defaultdict(int)
-    processors: dict[str, set[int]] = defaultdict(set)
-    for name, allowed, _ in node:
-        ranks[name] += 1
-        processors[name] |= allowed
-    crowded = any(ranks[name] > min(len(processors[name]), quota) for name, _, quota in node)
+    places = team.allgather((platform.node(), _allowed_processors(), _processor_quota()))
+    usable = {(node, processor) for node, allowed, _ in places for processor in allowed}
+    ranks, processors = Counter(node for node, *_ in places), Counter(node for node, _ in usable)
+    crowded = any(ranks[node] > min(processors[node], quota) for node, _, quota in places)
     reduction = 0.0 if crowded or team.size == 1 else _time_reduction(team)
     return Machine(_processor_name(), len(ranks), max(ranks.values()), crowded, reduction)
 

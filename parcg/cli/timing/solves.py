@@ -1,13 +1,11 @@
 """Times parcg's and PETSc's methods on one problem. Everything here is collective."""
 
 import gc
-import math
-from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter, process_time
 
-import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from parcg.api.solver import engine_of
 from parcg.cli.config.problem_file import load_problem
@@ -23,19 +21,10 @@ from parcg.preconditioners.options import AutoOptions
 from parcg.reference.availability import petsc_problem
 from parcg.solvers.result import Observer, State
 
+_Solve = tuple[str, str, Measurement]  # with its status and message
+
 _SINGLE_STEPS = 4
 _LEAST_WATCH = 0.1  # seconds; some systems count processor time in ticks of 10 ms
-
-
-@dataclass
-class _Solve:
-    status: str
-    message: str
-    method: str
-    iterations: int
-    relative_residual: float
-    times: Repeat
-    traffic: Traffic = field(default_factory=Traffic)
 
 
 class _Visits(Observer):
@@ -65,21 +54,21 @@ class Bench:
     """A problem, built once for all the methods. Of several right-hand sides, the first is timed."""
 
     def __init__(self, problem: Path, team: Team, machine: Machine) -> None:
-        self._team, self._machine = team, machine
-        self._settings = team.from_root(lambda: load_problem(problem))
+        self._team, self._settings = team, team.from_root(lambda: load_problem(problem))
         self._system = system = build_system(self._settings, team, keep_rows=True)
-        self._halo, self._counted_halos = Halo(team.size, 0, 0), []
         self._chosen = ""  # the preconditioner with which our last solve ended
-        self._nonzeros, self._storing_seconds = system.A.shape[0], 0.0  # an operator's work is counted by its rows
+        rows = nonzeros = system.A.shape[0]  # an operator's work is counted by its rows
+        halo, counted_halos, self._storing_seconds = Halo(team.size, 0, 0), [], 0.0
         if isinstance(system.A, Matrix) and system.rows is not None:
-            layout, self._nonzeros = describe_layout(system.A), backend_of(system.A).nonzeros or 0
-            self._halo = Halo(team.size, max(layout.ghosts), max(layout.neighbours))
-            self._counted_halos = count_halos(system.rows, system.ownership)
+            layout, nonzeros = describe_layout(system.A), backend_of(system.A).nonzeros or 0
+            halo = Halo(team.size, max(layout.ghosts), max(layout.neighbours))
+            counted_halos = count_halos(system.rows, system.ownership)
             # PETSc's set-up includes making its matrix, so ours does too. The first time included compiling.
             team.barrier()
             began = perf_counter()
             build_matrix(system.rows, team, partition=self._settings.partition)
             self._storing_seconds = team.max(perf_counter() - began)
+        self._unsolved = Measurement("", rows, nonzeros, 0, None, [], halo, counted_halos, machine, {})
 
     def measure(self, method: str, repeats: int) -> Record:
         if method in PETSC_METHODS and (reason := petsc_problem(self._team)) is not None:
@@ -92,23 +81,17 @@ class Bench:
             self._team.barrier()
             solves.append(solve(method))
         # MPI spins while it waits, so a rank that has a core to itself runs all the time.
-        elapsed, last = self._team.min(perf_counter() - began), solves[-1]
-        share = self._team.min(process_time() - began_running) / elapsed if elapsed > _LEAST_WATCH else None
-        measurement = Measurement(
-            last.method, self._system.A.shape[0], self._nonzeros, last.iterations,
-            last.relative_residual if math.isfinite(last.relative_residual) else None,
-            [solve.times for solve in solves], self._halo, self._counted_halos, self._machine,
-            new_record("study", self._settings, self._team)["versions"], share, last.traffic,
-        )  # fmt: skip
+        elapsed, (status, message, last) = self._team.min(perf_counter() - began), solves[-1]
+        if elapsed > _LEAST_WATCH:
+            last.processor_share = self._team.min(process_time() - began_running) / elapsed
+        last.repeats = [measured.repeats[0] for *_, measured in solves]
+        last.versions = new_record("study", self._settings, self._team)["versions"]
         limits = self._settings.solver
-        as_asked = last.status == "converged" or (last.status == "max_iterations" and not (limits.rtol or limits.atol))
-        return Record(last.status, "" if as_asked else last.message, measurement)
+        as_asked = status == "converged" or (status == "max_iterations" and not (limits.rtol or limits.atol))
+        return Record(status, "" if as_asked else message, last)
 
     def _solve(self, method: str) -> _Solve:
-        team, replace = self._team, msgspec.structs.replace
-        solver = build_solver(
-            replace(self._settings, solver=replace(self._settings.solver, method=method)), self._system
-        )
+        team, solver = self._team, build_solver(self._settings, self._system, method)
         b, x0 = self._system.column(0)
         visits = _Visits(team)
         team.barrier()
@@ -117,14 +100,12 @@ class Bench:
         setup, solve = team.max(np.array([phases.pop("setup"), phases.pop("solve")])).tolist()
         means = (team.sum(np.array(list(phases.values()))) / team.size).tolist()
         times = Repeat(self._storing_seconds + setup, solve, dict(zip(phases, means, strict=True)))
-        traffic = Traffic()
+        measured = self._measurement(result.method, result.iterations, result.relative_residual, times)
         if result.iterations > 1:
             exchanges, values = team.max(visits.least_traffic()).tolist()
-            traffic = Traffic(exchanges, values, result.preconditioner == "chebyshev")
+            measured.traffic = Traffic(exchanges, values, result.preconditioner == "chebyshev")
             times.iteration = team.max(visits.seconds_a_step())
-        return _Solve(
-            result.status, result.message, result.method, result.iterations, result.relative_residual, times, traffic
-        )
+        return result.status, result.message, measured
 
     def _solve_with_petsc(self, method: str) -> _Solve:
         if isinstance(self._system.preconditioner, AutoOptions) and not self._chosen:
@@ -142,4 +123,8 @@ class Bench:
             f"the tolerance {goal:.2e}."
         )
         times = Repeat(solver.setup_seconds, result.seconds, {})
-        return _Solve(status, message, method, result.iterations, result.relative_residual, times)
+        return status, message, self._measurement(method, result.iterations, result.relative_residual, times)
+
+    def _measurement(self, method: str, steps: int, residual: float, times: Repeat) -> Measurement:
+        """Of one solve. A residual that is not finite is stored as null."""
+        return replace(self._unsolved, method=method, iterations=steps, relative_residual=residual, repeats=[times])
