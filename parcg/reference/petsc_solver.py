@@ -1,7 +1,8 @@
 """PETSc's KSP on the user's own rows, with parcg's stopping test and the nearest preconditioner."""
 
+import contextlib
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
@@ -56,6 +57,34 @@ def petsc_matrix(team: Team, rows: sparse.csr_array, block_size: int = 1) -> Any
     matrix = PETSc.Mat().createAIJ((layout, layout), block_size, csr=(pointers, columns, rows.data), comm=team.comm)
     matrix.assemble()
     return matrix
+
+
+@contextlib.contextmanager
+def own_options(solver: Any, settings: Mapping[str, Any]) -> Iterator[None]:
+    """In the block, PETSc's database has these options for this KSP or TAO alone."""
+    solver.setOptionsPrefix(prefix := next(_prefixes))
+    database = PETSc.Options(prefix)
+    for name, value in settings.items():
+        database[name] = value
+    try:
+        yield
+    finally:
+        for name in settings:
+            del database[name]
+
+
+def attempt(team: Team, *calls: Callable[[], object]) -> str | None:
+    """The error that PETSc raises in them on any rank, or None. Collective."""
+    try:
+        for call in calls:
+            call()
+    except PETSc.Error as error:
+        return team.first(f"PETSc error {error.ierr}: {str(error).splitlines()[-1]}")
+    return team.first(None)
+
+
+def reason_name(reasons: type, code: int) -> str:
+    return next((name for name, value in vars(reasons).items() if name.isupper() and value == code), str(code))
 
 
 class _Elimination:
@@ -117,7 +146,8 @@ class PetscSolver:
         if preconditioner == "cholesky":
             has_mumps = PETSc.Sys.hasExternalPackage("mumps")
             settings |= {"mat_mumps_icntl_24": int(nullspace is not None)} if has_mumps else _WITHOUT_MUMPS
-        self._failure = self._set_up(settings | dict(options or {}))
+        with own_options(self.ksp, settings | dict(options or {})):
+            self._failure = attempt(team, self.ksp.setFromOptions, self.ksp.setUp, self.ksp.setUpOnBlocks)
         self.setup_seconds = team.max(perf_counter() - began)
 
     def stop_when(self, is_requested: Callable[[], bool]) -> None:
@@ -136,9 +166,7 @@ class PetscSolver:
         return vector
 
     def residual_norm(self, b: np.ndarray, x: np.ndarray) -> float:
-        product = self.matrix.createVecLeft()
-        self.matrix.mult(self.vector(x), product)
-        return self.norm(b - product.getArray())
+        return self.norm(b - (self.matrix * self.vector(x)).getArray())
 
     def norm(self, values: np.ndarray) -> float:
         largest = self.team.max(float(np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf).max(initial=0.0)))
@@ -154,21 +182,19 @@ class PetscSolver:
         ksp.setInitialGuessNonzero(x0 is not None)
         ksp.setConvergenceHistory(min(ksp.getTolerances()[3], 10**6) + 2, reset=True)
         self.team.barrier()
-        began, failure = perf_counter(), self._failure
-        if failure is None:
-            failure = self._attempt(lambda: ksp.solve(right, x))
+        began = perf_counter()
+        failure = self._failure or attempt(self.team, lambda: ksp.solve(right, x))
         seconds = self.team.max(perf_counter() - began)
         if self.nullspace is not None:
             self.nullspace.remove(x)
         code = ksp.getConvergedReason()
-        names = (name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper() and value == code)
         if self._stopped and code < 0:
             failure = "on a request to stop"
         solution = np.where(elimination.is_free, x.getArray(), values) if elimination else x.getArray().copy()
         return PetscResult(
             x=solution,
             converged=failure is None and code > 0,
-            reason=failure or next(names, str(code)),
+            reason=failure or reason_name(PETSc.KSP.ConvergedReason, code),
             iterations=ksp.getIterationNumber(),
             relative_residual=self.residual_norm(b, solution) / (self.norm(b) or 1.0),
             history=np.array(ksp.getConvergenceHistory()),
@@ -178,24 +204,6 @@ class PetscSolver:
     def destroy(self) -> None:
         self.ksp.destroy()
         self.matrix.destroy()
-
-    def _set_up(self, settings: dict[str, Any]) -> str | None:
-        prefix = next(_prefixes)
-        database = PETSc.Options(prefix)
-        for name, value in settings.items():
-            database[name] = value
-        self.ksp.setOptionsPrefix(prefix)
-        failure = self._attempt(lambda: (self.ksp.setFromOptions(), self.ksp.setUp(), self.ksp.setUpOnBlocks()))
-        for name in settings:
-            del database[name]
-        return failure
-
-    def _attempt(self, call: Any) -> str | None:
-        try:
-            call()
-        except PETSc.Error as error:
-            return self.team.first(f"PETSc error {error.ierr}: {str(error).splitlines()[-1]}")
-        return self.team.first(None)
 
     def _span(self, vectors: Any) -> Any:
         if isinstance(vectors, str):

@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
+from parcg.optimize.result import MinimizeResult
 from parcg.parallel.team import Team
-
-if TYPE_CHECKING:
-    from parcg.optimize.result import MinimizeResult
+from parcg.reference.petsc_solver import attempt, own_options, reason_name
+from parcg.reference.verdicts import TaoValidation
 
 Function = Callable[[np.ndarray], tuple[Any, Any]]
 
-_PREFIX = "parcg_minimize_"
 # petsc4py runs TAO's own tests before ours.
 _NO_OWN_TESTS = {"tao_gatol": 0, "tao_grtol": 0, "tao_gttol": 0, "tao_max_funcs": 2**31 - 1, "tao_max_it": 2**31 - 1}
 _ROUNDING = 1e-10  # of f, relative to f
@@ -32,30 +32,12 @@ class TaoResult:
     seconds: float  # set-up included
 
 
-@dataclass
-class TaoValidation:
-    """Gradient norms are largest entries. None stands for unknown."""
-
-    status: Literal["passed", "failed", "inconclusive", "skipped"]
-    message: str
-    iterations: int | None = None
-    evaluations: int | None = None
-    fun: float | None = None  # at TAO's x
-    gradient_norm: float | None = None
-    checked_gradient_norm: float | None = None  # at parcg's x
-    difference: float | None = None  # of the two x, relative to TAO's
-    solve_seconds: float | None = None
-    history: list[float] = field(default_factory=list)
-
-
 def tao_minimize(
     team: Team, fun: Function, x0: np.ndarray, method: str = "cg", gtol: float = 1e-6, max_iterations: int = 100_000,
     options: Mapping[str, Any] | None = None, keep_history: bool = False,
 ) -> TaoResult:  # fmt: skip
     """`fun` and `x0` are as for `parcg.minimize`. `method` is a TAO type, such as cg, bncg or lmvm, and `options` are
     PETSc's, without the dash. Collective."""
-    from petsc4py import PETSc
-
     reasons, history, evaluations = PETSc.TAO.Reason, [], 0
     team.barrier()
     began, x = perf_counter(), _vector(team, x0)
@@ -82,37 +64,23 @@ def tao_minimize(
         elif iteration >= max_iterations:
             tao.setConvergedReason(reasons.DIVERGED_MAXITS)
 
-    tao, database = PETSc.TAO().create(team.comm), PETSc.Options(_PREFIX)
-    settings = {"tao_type": method} | _NO_OWN_TESTS | dict(options or {})
-    for name, value in settings.items():
-        database[name] = value
-    tao.setOptionsPrefix(_PREFIX)
+    tao = PETSc.TAO().create(team.comm)
     tao.setSolution(x)
     tao.setObjectiveGradient(evaluate, gradient)
-    failure = None
-    try:
-        tao.setFromOptions()
-        tao.setConvergenceTest(test)
-        with np.errstate(all="ignore"):
-            tao.solve()
-    except PETSc.Error as error:
-        failure = f"PETSc error {error.ierr}: {str(error).splitlines()[-1]}"
-    seconds, failure = team.max(perf_counter() - began), team.first(failure)
-    code, iterations = tao.getConvergedReason(), tao.getIterationNumber()
-    names = (name for name, value in vars(reasons).items() if name.isupper() and value == code)
+    with own_options(tao, {"tao_type": method} | _NO_OWN_TESTS | dict(options or {})), np.errstate(all="ignore"):
+        failure = attempt(team, tao.setFromOptions, lambda: tao.setConvergenceTest(test), tao.solve)
+    seconds, code, iterations = team.max(perf_counter() - began), tao.getConvergedReason(), tao.getIterationNumber()
     converged, solution = failure is None and code == reasons.CONVERGED_GATOL, x.getArray().copy()
-    for name in settings:
-        del database[name]
     for handle in (tao, x, gradient):
         handle.destroy()
-    return TaoResult(solution, converged, failure or next(names, str(code)), iterations, evaluations, history, seconds)
+    reason = failure or reason_name(reasons, code)
+    return TaoResult(solution, converged, reason, iterations, evaluations, history, seconds)
 
 
 def validate_minimum(
-    team: Team, fun: Function, x0: np.ndarray, result: "MinimizeResult", gtol: float, max_iterations: int
+    team: Team, fun: Function, x0: np.ndarray, result: MinimizeResult, gtol: float, max_iterations: int
 ) -> TaoValidation:
     """Measure parcg's claims with PETSc's norms, minimise again with TAO's CG, and compare the minima. Collective."""
-    from petsc4py import PETSc
 
     def measure(point: np.ndarray) -> tuple[float, float, Any]:
         point = point.view()
@@ -127,8 +95,8 @@ def validate_minimum(
     (f, largest, g), (their_f, their_largest, their_g) = measure(result.x.local), measure(theirs.x)
     gap = _vector(team, theirs.x - result.x.local)
     verdict = TaoValidation(
-        "inconclusive", "", theirs.iterations, theirs.evaluations, their_f, their_largest, largest,
-        gap.norm() / (_vector(team, theirs.x).norm() or 1.0), theirs.seconds, theirs.history,
+        "inconclusive", "", theirs.iterations, theirs.seconds, theirs.history,
+        gap.norm() / (_vector(team, theirs.x).norm() or 1.0), theirs.evaluations, their_f, their_largest, largest,
     )  # fmt: skip
     rounding = _ROUNDING * abs(f) + 1e-14 * abs(result.fun_history[0])
     # Where f is convex, each point lies above the other's tangent plane.
@@ -164,8 +132,6 @@ def _flat(part: Any) -> np.ndarray:
 
 
 def _vector(team: Team, values: np.ndarray) -> Any:
-    from petsc4py import PETSc
-
     vector = PETSc.Vec().createMPI((len(values), PETSc.DECIDE), comm=team.comm)
     vector.setArray(values)
     return vector

@@ -2,12 +2,12 @@
 
 import math
 import sys
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parcg.gallery.random import uniform
+from parcg.reference.verdicts import Validation
 
 if TYPE_CHECKING:
     from parcg.reference.petsc_solver import PetscSolver
@@ -18,23 +18,6 @@ _PETSC_MAY_MISS = 100.0  # its stopping test uses the recurrence, so its true re
 _INVERSE_ITERATIONS = 3
 
 
-@dataclass
-class Validation:
-    """Residuals are relative to ‖b‖, and differences to PETSc's ‖x‖. None stands for unknown or not finite."""
-
-    status: Literal["passed", "failed", "inconclusive", "skipped"]
-    message: str
-    preconditioner: str | None = None
-    iterations: int | None = None
-    relative_residual: float | None = None  # of PETSc's x
-    checked_residual: float | None = None  # of parcg's x, by PETSc's product
-    difference: float | None = None
-    allowed_difference: float | None = None
-    setup_seconds: float | None = None
-    solve_seconds: float | None = None
-    history: list[float] = field(default_factory=list)
-
-
 def validate(petsc: "PetscSolver", b: np.ndarray, x0: np.ndarray | None, result: "Result") -> Validation:
     """Check parcg's residual with PETSc's product, solve again with PETSc, and compare the solutions. Collective."""
     x, theirs = result.x.local, petsc.solve(b, x0)
@@ -43,9 +26,9 @@ def validate(petsc: "PetscSolver", b: np.ndarray, x0: np.ndarray | None, result:
     checked = petsc.residual_norm(b, x) / b_norm
     rounding = _product_rounding(petsc, x) / b_norm
     verdict = Validation(
-        "inconclusive", "", petsc.preconditioner, theirs.iterations, _finite(theirs.relative_residual),
-        _finite(checked), setup_seconds=petsc.setup_seconds, solve_seconds=theirs.seconds,
-        history=theirs.history[np.isfinite(theirs.history)].tolist(),
+        "inconclusive", "", theirs.iterations, theirs.seconds, theirs.history[np.isfinite(theirs.history)].tolist(),
+        preconditioner=petsc.preconditioner, setup_seconds=petsc.setup_seconds,
+        relative_residual=_finite(theirs.relative_residual), checked_residual=_finite(checked),
     )  # fmt: skip
 
     claimed = goal if result.converged else result.relative_residual

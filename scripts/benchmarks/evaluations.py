@@ -16,7 +16,6 @@ import parcg
 from benchmarks.more_garbow_hillstrom import SumOfSquares, of_fixed_size, of_size
 from benchmarks.table import Table
 from parcg.parallel.team import Team
-from parcg.reference.tao import tao_minimize
 
 _GTOL, _BUDGET = 1e-6, 10_000
 
@@ -80,7 +79,12 @@ def _variations(standard: list[SumOfSquares]) -> Iterator[tuple[str, list[SumOfS
 
 
 def _tao(method: str):
-    return lambda fun, x0: tao_minimize(Team.of(), fun, x0, method, _GTOL, _BUDGET, {"tao_max_funcs": _BUDGET}).x
+    def solve(fun, x0):
+        from parcg.reference.tao import tao_minimize  # which starts PETSc
+
+        return tao_minimize(Team.of(), fun, x0, method, _GTOL, _BUDGET, {"tao_max_funcs": _BUDGET}).x
+
+    return solve
 
 
 _SOLVERS = {

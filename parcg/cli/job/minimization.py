@@ -19,7 +19,7 @@ from parcg.optimize.objective import Objective
 from parcg.optimize.result import MinimizeResult
 from parcg.parallel.ownership import Ownership
 from parcg.parallel.team import Team
-from parcg.reference.tao import TaoValidation, validate_minimum
+from parcg.reference.verdicts import TaoValidation
 
 _REPORTED = (
     "status", "converged", "message", "iterations", "evaluations", "fun", "gradient_norm", "relative_residual",
@@ -92,6 +92,8 @@ def _warm_up(settings: MinimizeSettings, task: Task) -> None:
 
 
 def _validate(settings: MinimizeSettings, task: Task, result: MinimizeResult, record: dict[str, Any]) -> None:
+    from parcg.reference.tao import validate_minimum
+
     team, solver, began = task.ownership.team, settings.solver, perf_counter()
     say(team, "Validating with PETSc's TAO...")
     tao = validate_minimum(team, task.problem.fun, task.problem.x0, result, solver.gtol, solver.max_iterations)

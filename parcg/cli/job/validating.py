@@ -13,7 +13,8 @@ from parcg.errors import InputError
 from parcg.linalg.operator import backend_of
 from parcg.linalg.vector import Vector
 from parcg.parallel.team import Team
-from parcg.reference.validation import Validation, validate
+from parcg.reference.validation import validate
+from parcg.reference.verdicts import Validation
 from parcg.solvers.result import Result
 
 _WORST_FIRST = ("failed", "inconclusive", "passed")

@@ -12,11 +12,8 @@ from parcg.errors import InputError
 def missing_packages() -> str | None:
     """Why no report can be written here, or None."""
     missing = [name for name in ("jinja2", "matplotlib") if importlib.util.find_spec(name) is None]
-    if not missing:
-        return None
-    return (
-        f"Reports need {' and '.join(missing)}: install parcg's `report` extra, or `pip install {' '.join(missing)}`."
-    )
+    advice = f"install parcg's `report` extra, or `pip install {' '.join(missing)}`"
+    return f"Reports need {' and '.join(missing)}: {advice}." if missing else None
 
 
 def write_report(directory: Path) -> Path:
@@ -27,11 +24,13 @@ def write_report(directory: Path) -> Path:
         raise InputError(f"{directory} {fault}. Give the output directory of `parcg run` or of `parcg scale`.")
     if (reason := missing_packages()) is not None:
         raise InputError(reason)
-    from parcg.cli.report import page, solve_plots, study_plots
-    from parcg.cli.report.plotting import house_style, save_figures
+    import matplotlib.style
+
+    from parcg.cli.report import page, solve_plots, study_plots, style
+    from parcg.cli.report.plotting import save_figures
 
     source = max(found, key=lambda path: path.stat().st_mtime_ns)
-    with house_style():
+    with matplotlib.style.context(["default", style.RC_PARAMS]):  # the user's matplotlibrc may ask for TeX
         if source.name == SUMMARY_FILE:
             study = read_stored(source, Summary)
             html = page.render("study.html", study=study, figures=save_figures(directory, study_plots.draw(study)))

@@ -4,12 +4,14 @@ import csv
 import json
 import math
 from collections import defaultdict
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
 
 from parcg.errors import InputError
+from parcg.reference.verdicts import TaoValidation, Validation
 
 T = TypeVar("T")
 History = dict[str, list[float]]  # by column of history.csv; an empty cell is NaN
@@ -33,21 +35,9 @@ class Layout(msgspec.Struct):
             raise ValueError("the lists need one item for each rank")
 
 
-class Validation(msgspec.Struct):
-    status: str = "skipped"
-    message: str = ""
-    preconditioner: str | None = None
-    iterations: int | None = None
-    relative_residual: float | None = None
-    checked_residual: float | None = None
-    difference: float | None = None
-    allowed_difference: float | None = None
-    setup_seconds: float | None = None
-    solve_seconds: float | None = None
-    fun: float | None = None
-    gradient_norm: float | None = None
-    evaluations: int | None = None
-    history: list[float | None] = []
+@dataclass
+class AnyValidation(Validation, TaoValidation):
+    """With None for the keys of the other kind."""
 
 
 class Column(msgspec.Struct):
@@ -77,7 +67,7 @@ class Outcome(Column, kw_only=True):
     gradient_norm: float | None = None
     evaluations: int | None = None
     seconds: dict[str, float | None] = {}
-    validation: Validation = msgspec.field(default_factory=Validation)
+    validation: AnyValidation = msgspec.field(default_factory=AnyValidation)
     layout: Layout | None = None
     columns: list[Column] | None = None
     settings: dict[str, Any] = {}
@@ -105,9 +95,10 @@ class Outcome(Column, kw_only=True):
                 used["solver"].pop("line_search", None)
         return used
 
-    def solver_setting(self, key: str) -> Any:
-        section = self.settings.get("solver")
-        return section.get(key) if isinstance(section, dict) else None
+    def tolerance(self, key: str) -> float:
+        """0 if the settings have none."""
+        value = section.get(key) if isinstance(section := self.settings.get("solver"), dict) else None
+        return float(value) if isinstance(value, int | float) else 0.0
 
 
 def read_stored(path: Path, kind: type[T]) -> T:

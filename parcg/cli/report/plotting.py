@@ -1,50 +1,19 @@
-"""What all plots share: the style, and saving each for the page and for a paper."""
+"""What all plots share: axes, labels and bars, and saving each for the page and for a paper."""
 
 import base64
 import contextlib
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
+from parcg.cli.report.style import PHASE_COLOURS
 from parcg.cli.timing.files import write_whole
 
 Plots = dict[str, Figure | None]  # by file name; None where there is nothing to draw
-
-# Okabe and Ito's palette, which stays distinct with colour-blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
-GREY = "#6b7280"
-COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, SKY, "#000000")
-PHASE_COLOURS = {
-    "product": BLUE, "halo_wait": ORANGE, "reduction_wait": RED, "preconditioner": GREEN, "vector_work": SKY,
-}  # fmt: skip
-
-_STYLE = {
-    "font.size": 9,
-    "axes.titlesize": 9.5,
-    "axes.titlelocation": "left",
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "grid.color": "#e5e7eb",
-    "grid.linewidth": 0.6,
-    "legend.fontsize": 8,
-    "legend.frameon": False,
-    "lines.linewidth": 1.5,
-    "lines.markersize": 5,
-    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
-    "svg.hashsalt": "parcg",
-}
-
-
-def house_style() -> contextlib.AbstractContextManager[None]:
-    """Sets aside the user's matplotlibrc, which may ask for TeX."""
-    return matplotlib.style.context(["default", _STYLE])
 
 
 def new_figure(columns: int = 1, width: float = 4.6, height: float = 3.3) -> tuple[Figure, Any]:
@@ -63,38 +32,34 @@ def positive(values: Sequence[float | None] | np.ndarray) -> np.ndarray:
     return np.where((array > 1e-300) & (array < 1e300), array, np.nan)
 
 
-def stacked_bars(axes: Any, labels: Sequence[str], parts: dict[str, Sequence[float]], colours: dict[str, str]) -> None:
-    """One horizontal bar for each label, from the top down."""
+def phase_bars(axes: Any, labels: Sequence[str], parts: Mapping[str, Sequence[float]]) -> None:
+    """One horizontal bar for each label, from the top down, divided into the phases of a solve."""
     left = np.zeros(len(labels))
     for name, widths in parts.items():
         if any(widths):
-            axes.barh(range(len(labels)), widths, 0.66, left, color=colours[name], label=name.replace("_", " "))
+            axes.barh(range(len(labels)), widths, 0.66, left, color=PHASE_COLOURS[name], label=name.replace("_", " "))
             left += widths
     axes.set_yticks(range(len(labels)), [literal(label) for label in labels])
     axes.set_ylim(len(labels) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)
     axes.grid(False, axis="y")
+    if left.any():
+        axes.figure.legend(loc="outside upper right", ncols=5)
 
 
 def save_figures(directory: Path, plots: Plots) -> dict[str, str]:
     """Write each plot into figures/ as PDF and SVG, and return the SVGs as data addresses."""
     addresses = {}
     for name, figure in plots.items():
-        stem = directory / "figures" / name
-        if figure is None:
-            with contextlib.suppress(OSError):  # an earlier run's plot must not pass for this one's
-                for suffix in (".pdf", ".svg"):
-                    stem.with_suffix(suffix).unlink(missing_ok=True)
-            continue
-        files = dict(_rendered(figure))
-        for suffix, content in files.items():
-            write_whole(stem.with_suffix(suffix), content)
-        addresses[name] = f"data:image/svg+xml;base64,{base64.b64encode(files['.svg']).decode()}"
+        for kind, date in (("svg", "Date"), ("pdf", "CreationDate")):
+            path = directory / "figures" / f"{name}.{kind}"
+            if figure is None:
+                with contextlib.suppress(OSError):  # an earlier run's plot must not pass for this one's
+                    path.unlink()
+                continue
+            figure.savefig(stream := io.BytesIO(), format=kind, metadata={date: None})
+            figure.set_layout_engine("none")  # laying out is half the cost, and once is enough
+            write_whole(path, stream.getvalue())
+            if kind == "svg":
+                addresses[name] = f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"
     return addresses
-
-
-def _rendered(figure: Figure) -> Iterator[tuple[str, bytes]]:
-    for kind, date in (("svg", "Date"), ("pdf", "CreationDate")):
-        figure.savefig(stream := io.BytesIO(), format=kind, metadata={date: None})
-        figure.set_layout_engine("none")  # laying out is half the cost, and once is enough
-        yield f".{kind}", stream.getvalue()

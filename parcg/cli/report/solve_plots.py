@@ -9,27 +9,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from parcg.cli.report.outcome import History, Layout, Outcome
-from parcg.cli.report.plotting import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PHASE_COLOURS,
-    PURPLE,
-    RED,
-    Plots,
-    literal,
-    new_figure,
-    positive,
-    stacked_bars,
-)  # fmt: skip
+from parcg.cli.report.plotting import Plots, literal, new_figure, phase_bars, positive
+from parcg.cli.report.style import BLUE, GREEN, GREY, ORANGE, PHASE_COLOURS, PURPLE, RED
 
 _STEPS = {
     "read": "read or build", "compile": "load kernels", "setup": "set up", "solve": "solve", "write": "write",
     "validate": "validate",
 }  # fmt: skip
 _BOUND = r"$2\left(\frac{\sqrt{\kappa}-1}{\sqrt{\kappa}+1}\right)^i$"
-_SOLVE_PHASES = {"objective": PURPLE} | PHASE_COLOURS
 
 
 def draw(outcome: Outcome, histories: Sequence[History]) -> Plots:
@@ -56,9 +43,8 @@ def _residual(outcome: Outcome, histories: Sequence[History]) -> Figure:
         _curve(axes, history, "relative_residual", color=BLUE, alpha=0.35, linewidth=0.8, label=label)
     ratios = positive(first.get("residual_norm", [math.nan])) / positive(first.get("relative_residual", [math.nan]))
     b_norm = next(iter(ratios[np.isfinite(ratios)]), math.nan)
-    _reference(axes, positive(outcome.validation.history) / b_norm, "PETSc cg")
-    rtol, atol = (_number(outcome.solver_setting(key)) for key in ("rtol", "atol"))
-    _tolerance(axes, max(rtol, atol / b_norm))
+    tolerance = max(outcome.tolerance("rtol"), outcome.tolerance("atol") / b_norm)
+    _references(axes, "PETSc cg", positive(outcome.validation.history) / b_norm, tolerance)
     if outcome.first_column.relative_residual:
         end = first["iteration"][-1], outcome.first_column.relative_residual
         axes.plot(*end, "D", color="black", markersize=4, label="recomputed for the x returned", zorder=5)
@@ -74,15 +60,8 @@ def _error(outcome: Outcome, history: History) -> Figure | None:
     # The true error is only sampled, and a line between the samples would be made up.
     size = 4.5 if np.isfinite(errors).sum() < 30 else 2.5
     _curve(axes, history, "error", color=RED, linestyle="", marker="o", markersize=size, label="true error, $A$-norm")
-    _curve(
-        axes,
-        history,
-        "error_estimate",
-        color="black",
-        linewidth=1.1,
-        linestyle=(0, (3, 2)),
-        label="estimated error, $A$-norm",
-    )
+    dashed = {"color": "black", "linewidth": 1.1, "linestyle": (0, (3, 2))}
+    _curve(axes, history, "error_estimate", label="estimated error, $A$-norm", **dashed)
     if kappa := outcome.first_column.condition_number:
         steps = np.array(history["iteration"])
         start = next((value for value in (errors[0], estimates[0]) if value > 0), 1.0)
@@ -94,8 +73,7 @@ def _error(outcome: Outcome, history: History) -> Figure | None:
 def _gradient(outcome: Outcome, history: History) -> Figure:
     figure, axes = _iteration_axes("Largest gradient entry")
     _curve(axes, history, "gradient_norm", color=BLUE, linewidth=1.1, label=f"parcg {literal(outcome.method)}")
-    _reference(axes, positive(outcome.validation.history), "PETSc TAO")
-    _tolerance(axes, _number(outcome.solver_setting("gtol")))
+    _references(axes, "PETSc TAO", positive(outcome.validation.history), outcome.tolerance("gtol"))
     return _finished(figure, axes)
 
 
@@ -116,14 +94,12 @@ def _phases(outcome: Outcome) -> Figure | None:
     if not steps:
         return None
     figure, axes = new_figure(width=9.4, height=0.95 + 0.3 * len(steps))
-    parts = {name: [seconds.get(name, 0.0) * (step == "solve") for step in steps] for name in _SOLVE_PHASES}
+    parts = {name: [seconds.get(name, 0.0) * (step == "solve") for step in steps] for name in PHASE_COLOURS}
     axes.barh(range(len(steps)), list(steps.values()), 0.66, color="#b6bcc6")
-    stacked_bars(axes, list(steps), dict(parts), _SOLVE_PHASES)
+    phase_bars(axes, list(steps), parts)
     for row, value in enumerate(steps.values()):
         axes.annotate(f"{value:.3g} s", (value, row), (4, 0), textcoords="offset points", va="center", fontsize=8)
     axes.set(xlabel="Seconds", xlim=(0, 1.08 * max(steps.values()) or 1))
-    if any(map(any, parts.values())):
-        figure.legend(loc="outside upper right", ncols=5)
     return figure
 
 
@@ -157,14 +133,11 @@ def _curve(axes: Any, history: History, name: str, **style: Any) -> None:
         axes.plot(np.array(history["iteration"])[shown], values[shown], **marks | style)
 
 
-def _reference(axes: Any, values: np.ndarray, label: str) -> None:
-    if np.isfinite(values).any():
-        axes.plot(values, color=ORANGE, linestyle=(0, (3, 3)), label=label, zorder=4)
-
-
-def _tolerance(axes: Any, level: float) -> None:
-    if level > 0:
-        axes.axhline(level, color=GREY, linewidth=0.9, linestyle=":", label="tolerance")
+def _references(axes: Any, rival: str, its_history: np.ndarray, tolerance: float) -> None:
+    if np.isfinite(its_history).any():
+        axes.plot(its_history, color=ORANGE, linestyle=(0, (3, 3)), label=rival, zorder=4)
+    if tolerance > 0:
+        axes.axhline(tolerance, color=GREY, linewidth=0.9, linestyle=":", label="tolerance")
 
 
 def _finished(figure: Figure, axes: Any) -> Figure:
@@ -173,7 +146,3 @@ def _finished(figure: Figure, axes: Any) -> Figure:
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="best", frameon=True, edgecolor="none", framealpha=0.85)
     return figure
-
-
-def _number(value: object) -> float:
-    return float(value) if isinstance(value, int | float) else 0.0

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
-from parcg.cli.report.plotting import BLUE, COLOURS, GREY, PHASE_COLOURS, Plots, literal, new_figure, stacked_bars
+from parcg.cli.report.plotting import Plots, literal, new_figure, phase_bars
+from parcg.cli.report.style import BLUE, COLOURS, GREY, PHASE_COLOURS
 from parcg.cli.report.summary import Point, Projection, Summary
 
 _MARKERS = "os^DvPX"
-_PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
 _IDEAL: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": ":", "zorder": 1}
 
 
@@ -74,13 +74,12 @@ def _breakdown(points: Sequence[Point]) -> Figure | None:
         return None
     figure, axes = new_figure(width=9.4, height=0.95 + 0.27 * len(split))
     labels = [f"{point.method} on {point.ranks}{' (oversubscribed)' * bool(point.oversubscribed)}" for point in split]
-    shares = {name: [(getattr(point, name) or 0) / point.seconds for point in split] for name in PHASE_COLOURS}  # type: ignore[operator]
-    stacked_bars(axes, labels, dict(shares), PHASE_COLOURS)
+    shares = {name: [(getattr(point, name, 0) or 0) / point.seconds for point in split] for name in PHASE_COLOURS}  # type: ignore[operator]
+    phase_bars(axes, labels, shares)
     for row, point in enumerate(split):
         axes.text(1.01, row, f"{point.seconds:.3g} s", va="center", fontsize=8)
     axes.set(xlabel="Share of the solve", xlim=(0, 1))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(loc="outside upper right", ncols=5)
     return figure
 
 
@@ -88,10 +87,8 @@ def _projection(study: Summary, projection: Projection) -> Figure:
     figure, axes = _projection_axes(projection, "Milliseconds an iteration")
     styles = _styles(study)
     for curve in projection.curves:
-        style, name = styles[curve.method], literal(curve.method)
-        axes.plot(
-            projection.ranks, 1e3 * np.array(curve.seconds), "--", color=style["color"], label=f"{name}, projected"
-        )
+        style, name, projected = styles[curve.method], literal(curve.method), 1e3 * np.array(curve.seconds)
+        axes.plot(projection.ranks, projected, "--", color=style["color"], label=f"{name}, projected")
         marks = [
             (point.ranks, 1e3 * point.seconds_per_iteration)
             for point in study.points
@@ -163,7 +160,7 @@ def _log_axis(axes: Any) -> None:
     axes.set_yscale("log")
     low, high = axes.get_ylim()
     steps = (1,) if high > 300 * low else (1, 2, 5) if high > 12 * low else (1, 1.5, 2, 3, 4, 6, 8)
-    axes.yaxis.set(major_locator=LogLocator(subs=steps), major_formatter=_PLAIN, minor_formatter=NullFormatter())
+    axes.yaxis.set(major_locator=LogLocator(subs=steps), major_formatter="{x:g}", minor_formatter=NullFormatter())
 
 
 def _legend(figure: Figure, axes: Any, keys: Sequence[Line2D] = (), columns: int = 3) -> None:
