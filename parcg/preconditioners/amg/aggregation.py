@@ -13,7 +13,7 @@ from parcg.preconditioners.amg.node_matrix import NodeMatrix, local_places
 from parcg.preconditioners.amg.strength import Strength
 
 _FREE, _LEFT_OUT = -2, -1
-_TURNS = 3
+_TURNS = 2
 _PARTNERS, _JOIN, _JOIN_OR_FOUND = range(3)
 _STEPS = (_PARTNERS,) * 2 + (_JOIN, _JOIN, _JOIN_OR_FOUND) * 4 + (_JOIN,)
 
@@ -33,6 +33,8 @@ def aggregate(A: NodeMatrix, strength: Strength, mutual: float) -> tuple[np.ndar
     for turn in range(_TURNS if A.team.size > 1 else 0):
         ghosts[:] = A.halo.fetch(owned)
         if A.team.rank % _TURNS == turn:
+            owners = A.nodes.owner_of(A.halo.ghosts)
+            ghosts[(owners % _TURNS == turn) & (owners < A.team.rank)] = _LEFT_OUT  # or two partners both found one
             _seed(*graph, strength.largest, mutual, first, roots, free, True)
         claims = A.halo.send_back(ghosts)
         granted = (claims >= 0) & (owned[A.halo.shared] == _FREE)

@@ -15,7 +15,7 @@ from parcg.linalg.arrays import mix_bits
 from parcg.linalg.linear_map import LinearMap
 
 _MOST_STEPS = 12
-_SETTLED = 0.85  # the factor by which the eigenvalues still fall in a step
+_SETTLED = 0.2  # of the eigenvalues' logarithm: the fall that is still to come
 _INDEPENDENT = 1e-10
 _SOLVED = 1e-7  # the share of the energy that a last step adds
 
@@ -53,7 +53,7 @@ def trial(A: LinearMap, M: LinearMap, b: np.ndarray, steps: int = 10) -> Trial:
 
 def lowest_modes(A: LinearMap, M: LinearMap, masses: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
     """Columns nearer to the lowest of A x = λ diag(masses) x, by Knyazev's LOBPCG (2001), and how many times λ fell."""
-    team, count, work, levels = A.ownership.team, start.shape[1], np.empty_like(start), [np.inf]
+    team, count, work, levels = A.ownership.team, start.shape[1], np.empty_like(start), []
     vectors = np.zeros((2, 3, *start.shape))  # the iterates, their last changes and the new directions; A times those
     products = np.zeros((2, 3 * count, 3 * count))  # among the three, through the masses and through A
     directions, vectors[0, 2] = vectors[0, 2], start
@@ -69,10 +69,17 @@ def lowest_modes(A: LinearMap, M: LinearMap, masses: np.ndarray, start: np.ndarr
         _combine(vectors, masses, (0,) * count, weights, values, work)
         change = np.hstack([weights, weights * (np.arange(3 * count) >= count)[:, None]])
         products[:, :-count, :-count] = change.T @ products @ change
-        levels.append(team.broadcast(np.exp(np.log(values.clip(1e-15)).mean())))
-        if len(levels) > _MOST_STEPS + 1 or levels[-1] > _SETTLED * levels[-2]:
-            return vectors[0, 0].copy(), levels[1] / levels[-1]
+        levels.append(team.broadcast(np.log(values.clip(1e-15)).mean()))
+        if len(levels) > _MOST_STEPS or _is_settled(-np.diff(levels)):
+            return vectors[0, 0].copy(), np.exp(levels[0] - levels[-1])
         precondition()
+
+
+def _is_settled(falls: np.ndarray) -> bool:
+    """A poor cycle makes small but steady progress, so the falls are continued as a geometric series."""
+    if len(falls) < 2:
+        return len(falls) == 1 and falls[0] < _SETTLED / 2
+    return falls[-1] ** 2 < _SETTLED * (falls[-2] - falls[-1])
 
 
 def _ritz_pairs(gram: np.ndarray, energies: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray] | None:
