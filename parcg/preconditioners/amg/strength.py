@@ -8,6 +8,7 @@ from parcg.compiled import kernel
 from parcg.preconditioners.amg.node_matrix import NodeMatrix
 
 _DOMINANT = 0.05  # relaxation alone solves a row whose couplings add up to less than this share of its diagonal
+_MOST_GAIN = 5.0
 _HARMLESS, _HIGHEST_CUTOFF = 0.15, 0.6
 
 
@@ -24,8 +25,11 @@ class Strength(NamedTuple):
 def strong_couplings(A: NodeMatrix, candidates: np.ndarray, threshold: float) -> Strength:
     """With one near-null vector, a coupling of the wrong sign for it is weak. Collective."""
     signed = candidates.shape[1:] == (1, 1)
-    energies = np.einsum("nr,nrc,nrc->n", A.point_diagonal, candidates, candidates)
-    scales = candidates[:, 0] if signed else np.sqrt(np.einsum("nrc,nrc->nr", candidates, candidates))
+    squares = np.einsum("nrc,nrc->nr", candidates, candidates)
+    energies = np.einsum("nr,nr->n", A.point_diagonal, squares)
+    scales = candidates[:, 0] if signed else np.sqrt(energies[:, None] / A.point_diagonal)  # of equal energy
+    if not (signed or A.is_coarse):  # a spring on one unknown must not make the node's others seem stiff
+        np.minimum(scales, _MOST_GAIN * np.sqrt(squares), out=scales)
     lightness = A.with_ghosts(1 / np.sqrt(energies + np.finfo(float).tiny))
     shares, largest = np.empty(len(A.full.columns), np.float32), np.empty(A.size)
     weights = np.empty(np.diff(A.full.pointers).max(initial=0))
