@@ -17,7 +17,7 @@ _MOST_SUMS = 128 if REGISTER_LANES == 8 else 8 * REGISTER_LANES  # lanes; the re
 def zero_sums(_: Any, height: Any, width: Any, columns: Any) -> Any:
     """Room for the terms of such a tile's products. Where registers are short, a row's terms share lanes."""
     lanes, shared = len(width) * len(columns), max(len(columns), REGISTER_LANES)
-    if len(height) * lanes > _MOST_SUMS and lanes % shared == 0:
+    if len(height) * lanes > _MOST_SUMS and (lanes % shared == 0 or lanes > 8):  # the factors are padded with zeros
         lanes = shared
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -11,6 +11,7 @@ from parcg.parallel.requests import Requests
 
 # Over TCP, Open MPI sends up to 64 KiB at once. A longer message waits for a handshake: three crossings for one.
 _EAGER_BYTES = 64_000
+_ROWS_AT_ONCE = 128  # these stay in the cache for all lanes
 
 
 class Halo:
@@ -94,13 +95,15 @@ class HaloChannel:
 @kernel
 def _pack(rows: np.ndarray, width: int, x: np.ndarray, values: np.ndarray, traffic: np.ndarray, ghosts: int) -> None:
     traffic[0], traffic[1] = traffic[0] + 1, traffic[1] + ghosts
-    for lane in range(width):
-        for k in range(len(rows)):
-            values[np.uint64(k * width + lane)] = x[np.uint64(rows[k] * width + lane)]
+    for first in range(0, len(rows), _ROWS_AT_ONCE):
+        for lane in range(width):
+            for k in range(first, min(first + _ROWS_AT_ONCE, len(rows))):
+                values[np.uint64(k * width + lane)] = x[np.uint64(rows[np.uint64(k)] * width + lane)]
 
 
 @kernel
 def _add(rows: np.ndarray, width: int, values: np.ndarray, x: np.ndarray) -> None:
-    for lane in range(width):
-        for k in range(len(rows)):
-            x[np.uint64(rows[k] * width + lane)] += values[np.uint64(k * width + lane)]
+    for first in range(0, len(rows), _ROWS_AT_ONCE):
+        for lane in range(width):
+            for k in range(first, min(first + _ROWS_AT_ONCE, len(rows))):
+                x[np.uint64(rows[np.uint64(k)] * width + lane)] += values[np.uint64(k * width + lane)]

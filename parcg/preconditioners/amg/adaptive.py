@@ -18,7 +18,7 @@ from parcg.preconditioners.amg.smoother import Smoother
 from parcg.preconditioners.options import MOST_UNKNOWNS_A_NODE, AmgOptions, AutoOptions
 
 _POOR = 0.08  # an eigenvalue of M A from which CG takes some 40 iterations, half of what a search costs
-_WORTH_BUILDING = 2.0  # times must the found vectors' energy have fallen
+_WORTH_BUILDING = 1.5  # times must the found vectors' energy have fallen
 _MOST_ROUNDS = 5
 
 
