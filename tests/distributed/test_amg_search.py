@@ -102,6 +102,17 @@ def test_a_shell_from_the_matrix_alone(comm):
     assert iterations(whole, A, solver, comm) <= iterations(whole, *set_up(whole, comm, block_size=1), comm) / 4
 
 
+@pytest.mark.parametrize("declared", [False, True])
+def test_a_floating_body(comm, declared):
+    whole, points = plane_strain(60, 30)
+    modes = np.column_stack([np.tile(np.eye(2), (1800, 1)), (points[:, ::-1] * [-1, 1]).ravel()])
+    A, b = distribute(whole, comm), whole @ np.random.default_rng(0).normal(size=3600)
+    nullspace = modes[uneven_range(3600, comm)] if declared else None
+    result = parcg.solve(A, b[A.owned.start : A.owned.stop], preconditioner="amg", nullspace=nullspace)
+    assert np.linalg.norm(b - whole @ everywhere(result.x, comm)) <= 1e-8 * np.linalg.norm(b)
+    assert result.iterations <= 25
+
+
 def test_padded_nodes_follow_new_values_and_are_built_anew(comm):
     whole = exported(2, "by axis")[0]
     A, solver = set_up(whole, comm)

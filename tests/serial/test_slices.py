@@ -36,6 +36,15 @@ def test_rows_multiply_and_come_back_unchanged(name):
         np.testing.assert_array_equal(returned, given)
 
 
+@pytest.mark.parametrize("columns", [1, 2])
+def test_blocks_too_large_for_the_registers(columns):
+    rng = np.random.default_rng(0)
+    rows = BlockRows(np.array([0, 2, 3]), np.array([1, 0, 1], np.uint32), rng.normal(size=(3, 11, 11)))
+    x, y = rng.normal(size=(22, columns)), np.zeros((22, columns))
+    add_product(*sliced(rows, lay_out(rows), np.float64), (0,) * columns, x.ravel(), y.ravel())
+    np.testing.assert_allclose(y, rows.to_scipy(2) @ x, atol=1e-12)
+
+
 @pytest.mark.parametrize("name", MATRICES)
 def test_a_triangle_keeps_every_coupling_and_looks_only_at_earlier_slices(name):
     lower, rows = lower_rows(name)

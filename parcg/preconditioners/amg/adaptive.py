@@ -32,7 +32,8 @@ class Amg(Cycle):
         self, A: DistributedMatrix, numbering: Numbering, options: AmgOptions, nullspace: np.ndarray | None
     ) -> None:
         self.ownership, self._A, self._numbering, self._threshold = A.ownership, A, numbering, options.threshold
-        self._nullity = 0 if nullspace is None else nullspace.shape[1]
+        self._null = np.zeros((A.ownership.local_size, 0)) if nullspace is None else nullspace
+        self._nullity = self._null.shape[1]
         self._searches_unasked = not isinstance(options, AutoOptions)  # which asks when its solve is slow
         vectors, size = near_null_vectors(options, numbering, nullspace)
         self._finest = Finest(A, numbering, Nodes.consecutive(numbering, size) if size > 1 else None)
@@ -44,7 +45,7 @@ class Amg(Cycle):
             matrix = NodeMatrix(self._finest.parts())
         is_given = options.coordinates is not None or options.near_nullspace is not None
         self._start = vectors if is_given or nullspace is not None or self._finest.size > 1 else None
-        self._given = vectors if is_given else vectors[:, :0] if nullspace is None else nullspace
+        self._given = vectors if is_given else self._null
         self._begin(matrix)
 
     def rebuild(self) -> None:
@@ -83,6 +84,7 @@ class Amg(Cycle):
     def _tried(self) -> Trial:
         if self._trial is None:
             load = noise(self._numbering.user_indices(), 1)[:, 0] * np.sqrt(self._A.diagonal)
+            load -= self._null @ self.ownership.team.sum(load @ self._null)
             self._trial = trial(self._A, self, load, steps=6)
         return self._trial
 

@@ -1,4 +1,4 @@
-"""Searches for near-null vectors with the cycle that is to be improved, as in Brandt and others' bootstrap AMG (2011).
+"""Searches for near-null vectors with the cycle that is to be improved, as in bootstrap AMG.
 
 Vectors are in working order. Everything is collective.
 """

@@ -19,7 +19,8 @@ class Transfer:
 
     def __init__(self, P: Prolongation, coarse: Ownership, dtype: type) -> None:
         places, ghosts = local_places(P.coarse_nodes, coarse)
-        rows = P.rows._replace(columns=places.astype(np.uint32)[P.rows.columns])
+        is_same = np.array_equal(places, np.arange(len(places)))
+        rows = P.rows if is_same else P.rows._replace(columns=places.astype(np.uint32)[P.rows.columns])
         self._rows, self._width = sliced(rows, lay_out(rows), dtype), rows.values.shape[2]
         self._lengths = np.diff(rows.pointers).astype(np.uint8)
         self._ghosts, self._halo = ghosts, Halo(coarse, ghosts)
