@@ -19,7 +19,7 @@ from parcg.preconditioners.amg.block_rows import (
 from parcg.preconditioners.amg.node_matrix import NodeMatrix, Parts
 from parcg.preconditioners.amg.prolongation import Prolongation
 
-_UNEVEN, _SMALL = 2.0, 100_000  # a rank gives up early when it has this many times its share of the nonzeros, and more
+_UNEVEN, _SMALL = 6, 100_000  # one of many ranks gives up early when it has this many times its share, and more
 _WIDER = 8  # times as many blocks may the factor HP have
 
 
@@ -35,7 +35,8 @@ class Galerkin:
         """None if it is clear early on that there would be over `most` nonzeros."""
         restriction, width = self._restriction, len(self._names)
         expected = 5 * len(self._extended.columns)  # blocks of either factor; unused room takes no memory
-        share = (_UNEVEN * most / A.nonzeros * (A.full.values.size + 1) + _SMALL) / restriction.values.shape[1] ** 2
+        uneven = min(max(A.team.size, 2), _UNEVEN)
+        share = (uneven * most / A.nonzeros * (A.full.values.size + 1) + _SMALL) / restriction.values.shape[1] ** 2
         HP = product(A.full, A.middles, self._extended, width, expected, _WIDER * share)
         C = HP and product(restriction, restriction.pointers[1:], HP, width, expected, share)
         if A.team.any(C is None) or C is None or HP is None:
