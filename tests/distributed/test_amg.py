@@ -193,7 +193,8 @@ def test_floating_elastic_body(comm):
 
 @pytest.mark.parametrize("partition", ["rows", "graph"])
 @pytest.mark.parametrize("given", ["nodes", "rows", "on one rank", "modes"])
-def test_rigid_body_modes_in_any_form_wherever_ranks_cut_the_nodes(comm, partition, given):
+def test_rigid_body_modes_in_any_form_wherever_ranks_cut_the_nodes(comm, monkeypatch, partition, given):
+    monkeypatch.setattr("parcg.preconditioners.amg.adaptive._POOR", 0.0)  # a search would find what is not given
     if partition == "graph":
         pytest.importorskip("pymetis")
     whole, points = elasticity(11)
