@@ -19,19 +19,19 @@ MEMORY_SHARE = 0.5  # of the node's memory, for what one file unpacks to
 def decompress(source: Source, kind: str) -> Source:
     source.file.seek(0)
     with decoding(source.name, kind), importlib.import_module(COMPRESSIONS[kind]).open(source.file) as stream:
-        return _in_memory(source.name, stream, _room())
+        return _in_memory(source.name, stream)
 
 
 def members(source: Source, kind: str) -> dict[str, Source]:
     """The ordinary files of a tar or zip archive, without the hidden ones that macOS adds."""
     found: dict[str, Source] = {}
-    room = _room()
+    held = 0
 
     def add(name: str, stream: IO[bytes] | None) -> None:
-        nonlocal room
+        nonlocal held
         if stream is not None and not PurePosixPath(name).name.startswith("."):
-            found[name] = _in_memory(f"{source.name} (member {name!r})", stream, room)
-            room -= found[name].size
+            found[name] = _in_memory(f"{source.name} (member {name!r})", stream, held)
+            held += found[name].size
 
     source.file.seek(0)
     with decoding(source.name, kind):
@@ -71,11 +71,8 @@ def choose_member(name: str, files: Mapping[str, Source], given: str | None) -> 
     return paths[main], beside[0] if beside else None
 
 
-def _room() -> int:
-    return int(MEMORY_SHARE * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-
-
-def _in_memory(name: str, stream: IO[bytes], room: int) -> Source:
+def _in_memory(name: str, stream: IO[bytes], held: int = 0) -> Source:
+    room = int(MEMORY_SHARE * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")) - held
     content = io.BytesIO()
     while piece := stream.read(1 << 20):
         content.write(piece)

@@ -59,8 +59,9 @@ class Stored(NamedTuple):
         return self._replace(data=nothing, rhs=None if self.rhs is None else self.rhs[:0], labels=None)
 
 
-def unsuitable(name: str, kind: str) -> InputError:
-    return InputError(f"{name} {_UNSUITABLE[kind]}.")
+def refuse_unsuitable(name: str, *properties: str) -> None:
+    if causes := [_UNSUITABLE[word] for word in properties if word in _UNSUITABLE]:
+        raise InputError(f"{name} {causes[0]}.")
 
 
 def index_type(shape: tuple[int, ...]) -> type:

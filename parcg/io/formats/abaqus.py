@@ -83,10 +83,8 @@ def _keywords(blocks: list[_Block]) -> str:
 
 def _may_load(block: _Block) -> bool:
     words, rows = block
-    if words.startswith("*BOUNDARY") and not re.search(
-        ",(USER|SUBMODEL|INPUT)", words
-    ):  # node, first dof, last dof, value
-        return any(parse_number(cell) != 0 for _, cells in rows for cell in cells[3:])
+    if words.startswith("*BOUNDARY") and not re.search(",(USER|SUBMODEL|INPUT)", words):
+        return any(parse_number(cell) != 0 for _, cells in rows for cell in cells[3:])  # after a node and two dofs
     return not _NO_LOAD.fullmatch(words)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from parcg.errors import InputError
 from parcg.io.source import Source
-from parcg.io.stored import Request, Stored, Triples, check_shape, dense, from_compressed, joined, unsuitable
+from parcg.io.stored import Request, Stored, Triples, check_shape, dense, from_compressed, joined, refuse_unsuitable
 from parcg.io.text.numbers import decode, not_a_number, parse_number, quote, split_lines
 
 _TYPE_LINE = re.compile(r"\s*([rcpiq])([suhzr])([ae])\s+([0-9]{1,18})\s+([0-9]{1,18})\s+([0-9]{1,18})\b", re.IGNORECASE)
@@ -36,16 +36,14 @@ class _Format(NamedTuple):
 def read(source: Source, request: Request) -> Stored:
     name, cards = source.name, _Cards(source)
     kind = None
-    while not (kind and "(" in cards.peek()):  # the line of formats follows
-        kind = _TYPE_LINE.match(line := cards.take()) or _VECTORS_LINE.fullmatch(line)
+    while not (kind and "(" in cards.peek()[0]):  # the line of formats follows
+        kind = _TYPE_LINE.match(line := cards.take()[0]) or _VECTORS_LINE.fullmatch(line)
     if kind.re is _VECTORS_LINE:
         return _read_vectors(cards, kind, request)
-    for letter in (kind[3].lower(), kind[1].lower(), kind[2].lower()):
-        if letter in _KINDS:
-            raise unsuitable(name, _KINDS[letter])
+    refuse_unsuitable(name, *(_KINDS.get(letter.lower(), "") for letter in kind.group(3, 1, 2)))
     height, width, entries = map(int, kind.groups()[3:])
     formats, cards.is_complex = cards.formats(3), kind[1] in "Cc"
-    rhs_line = _RHS_LINE.fullmatch(cards.peek())
+    rhs_line = _RHS_LINE.fullmatch(cards.peek()[0])
     rhs_count = int(rhs_line[2]) if rhs_line and cards.take() else 0
     if request.wants_matrix or not rhs_count:
         check_shape(name, (height, width), entries, request)
@@ -63,8 +61,7 @@ def read(source: Source, request: Request) -> Stored:
 
 def _read_vectors(cards: "_Cards", header: re.Match[str], request: Request) -> Stored:
     organisation, shape, cards.is_complex = header[1].lower(), (int(header[3]), int(header[4])), header[2] in "Cc"
-    if organisation == "e":
-        raise unsuitable(cards.name, "elemental")
+    refuse_unsuitable(cards.name, _KINDS.get(organisation, ""))
     count = int(header[5] or 0) if organisation == "s" else None
     values = cards.vectors(cards.formats(1 if count is None else 3), shape, count, request)
     return Stored(shape, values, base=1, notes=cards.rest())
@@ -85,22 +82,19 @@ class _Cards:
     def rest(self) -> tuple[str, ...]:
         return tuple(f"{self.name}: passed over the lines from {k} on." for k in self.numbers_of_lines[self.at :][:1])
 
-    def require(self, count: int) -> None:
+    def peek(self, count: int = 1) -> list[str]:
         if self.at + count > len(self.lines):
             raise self.fault(-1, "the file ends here, with less than its header declares. It is cut off.")
+        return self.lines[self.at : self.at + count]
 
-    def peek(self) -> str:
-        self.require(1)
-        return self.lines[self.at]
-
-    def take(self) -> str:
-        line = self.peek()
-        self.at += 1
-        return line
+    def take(self, count: int = 1) -> list[str]:
+        lines = self.peek(count)
+        self.at += count
+        return lines
 
     def formats(self, least: int) -> list[_Format]:
         """Of the pointers, the indices, the values and perhaps the right-hand sides."""
-        line = self.take()
+        line = self.take()[0]
         text = "".join(line.split()).upper()
         found = _FORMAT.findall(text)
         if len(found) < least or _FORMAT.sub("", text):
@@ -141,10 +135,7 @@ class _Cards:
         return integers
 
     def numbers(self, form: _Format, count: int) -> np.ndarray:
-        first, line_count = self.at, -(-count // form.per_line)
-        self.require(line_count)
-        self.at += line_count
-        lines = self.lines[first : self.at]
+        first, lines = self.at, self.take(-(-count // form.per_line))
         text = " ".join(lines).upper().replace("D", "E")
         is_scaled = (form.scale and text.count("E") < count) or (form.decimals and text.count(".") < count)
         if len(words := text.split()) == count and "_" not in text and not is_scaled:

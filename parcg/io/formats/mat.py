@@ -20,7 +20,7 @@ from parcg.errors import InputError
 from parcg.io.formats import HEAD_BYTES, recognise
 from parcg.io.formats.variables import Variable, read_variables
 from parcg.io.source import Source, decoding
-from parcg.io.stored import Request, Stored, Triples, unsuitable
+from parcg.io.stored import Request, Stored, Triples
 from parcg.parallel.launch import without_launcher
 
 PATIENCE_SECONDS = 120  # and one more for each megabyte
@@ -64,7 +64,7 @@ def serve(arguments: str) -> None:
         with decoding(name, "a MAT file"):
             library = importlib.import_module("h5py" if is_hdf5 else "scipy.io")
             content = library.File(file, "r") if is_hdf5 else library.loadmat(file, struct_as_record=False)
-            variables = (_hdf5_variables if is_hdf5 else _variables)(name, content)
+            variables = _hdf5_variables(name, content) if is_hdf5 else _variables(content)
             stored = read_variables(name, dict(variables), Request(variable, tuple(lengths)), base=1)
     except InputError as error:
         sys.stdout.buffer.write(os.fsencode(str(error)))
@@ -74,24 +74,19 @@ def serve(arguments: str) -> None:
     np.savez(sys.stdout.buffer, shape=stored.shape, notes=stored.notes, **arrays)
 
 
-def _variables(name: str, fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Variable]]:
+def _variables(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Variable]]:
     """The arrays of numbers, and those in structs. Text, cells and objects are passed over."""
     for field, item in fields.items():
         key = prefix + field
         if field.startswith("_") or len(getattr(item, "shape", ())) != 2:
             continue
         if sparse.issparse(item):
-            yield key, Variable(item.shape, True, partial(_compressed, f"{name} (variable {key})", item))
+            is_logical = item.dtype in (bool, np.uint8)  # MATLAB's sparse matrices are double or logical
+            yield key, Variable(item.shape, True, partial(list, [item.indptr, item.indices, item.data]), is_logical)
         elif item.dtype.kind in "biufc":
             yield key, Variable(item.shape, False, partial(list, [item]))
         elif item.size == 1 and hasattr(item[0, 0], "_fieldnames") and prefix.count(".") < _DEEPEST:
-            yield from _variables(name, vars(item[0, 0]), f"{key}.")
-
-
-def _compressed(name: str, matrix: Any) -> list[np.ndarray]:
-    if matrix.dtype in (bool, np.uint8):  # MATLAB's sparse matrices are double or logical
-        raise unsuitable(name, "pattern")
-    return [matrix.indptr, matrix.indices, matrix.data]
+            yield from _variables(vars(item[0, 0]), f"{key}.")
 
 
 def _members(group: Any) -> dict[str, Any]:
@@ -109,21 +104,17 @@ def _hdf5_variables(name: str, group: Any, prefix: str = "") -> Iterator[tuple[s
         where = f"{name} (variable {key})"
         if is_group and "MATLAB_sparse" in item.attrs:
             shape = int(np.ravel(item.attrs["MATLAB_sparse"])[0]), _members(item)["jc"].size - 1
-            yield key, Variable(shape, True, partial(_load_sparse, where, item, matlab_class))
+            yield key, Variable(shape, True, partial(_load, where, item), matlab_class == "logical")
         elif is_group and not field.startswith("#") and prefix.count(".") < _DEEPEST:
             yield from _hdf5_variables(name, item, f"{key}.")
         elif not is_group and matlab_class in _NUMERIC and item.ndim in (1, 2) and "MATLAB_empty" not in item.attrs:
-            yield key, Variable((*item.shape[::-1], 1)[:2], False, partial(_load_dense, where, item))
+            yield key, Variable((*item.shape[::-1], 1)[:2], False, partial(_load, where, item))
 
 
-def _load_dense(name: str, dataset: Any) -> list[np.ndarray]:
-    return [_values(name, dataset).T]
-
-
-def _load_sparse(name: str, group: Any, matlab_class: str) -> list[np.ndarray]:
-    if matlab_class == "logical":
-        raise unsuitable(name, "pattern")
-    members = _members(group)  # a matrix of zeros has only its pointers
+def _load(name: str, item: Any) -> list[np.ndarray]:
+    if hasattr(item, "shape"):
+        return [_values(name, item).T]
+    members = _members(item)  # a matrix of zeros has only its pointers
     return [_values(name, members[key]).ravel() if key in members else np.zeros(0, int) for key in ("jc", "ir", "data")]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from parcg.errors import InputError, choose_name
 from parcg.io.assembly import dense_rows
 from parcg.io.source import Source
-from parcg.io.stored import Request, Stored, Triples, check_shape, index_type, joined, unsuitable
+from parcg.io.stored import Request, Stored, Triples, check_shape, index_type, joined, refuse_unsuitable
 from parcg.io.text.cells import is_number, numbers_of
 from parcg.io.text.headings import notes_on_titles, refuse_a_factor
 from parcg.io.text.lines import LineForm, Lines, line_at, line_number, read_section, words_of
@@ -45,14 +45,12 @@ def read(source: Source, team: Team, request: Request) -> Stored:
         rows, columns = _array_places(header, lines)
     else:
         rows, columns = lines.indices[0], lines.indices[1] if len(form.limits) == 2 else 0 * lines.indices[0]
-    rhs = None
+    triples, rhs = Triples(rows, columns, joined(lines.values)), None
     if appended:
         vectors = read_section(source, team, lines.stop, form._replace(limits=(size,)), size * appended)
         at, values = (part[: max(0, size - vectors.first)] for part in (vectors.indices[0], joined(vectors.values)))
         rhs = dense_rows(Triples(at, 0 * at, values), Ownership.even(team, size), 1) if header.has_rhs else None
-    return Stored(
-        header.shape, Triples(rows, columns, joined(lines.values)), 1, header.symmetry, rhs, notes=header.notes
-    )
+    return Stored(header.shape, triples, 1, header.symmetry, rhs, notes=header.notes)
 
 
 def _array_places(header: _Header, lines: Lines) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +117,5 @@ def _read_banner(name: str, words: list[str]) -> tuple[bool, bool, int, str]:
         )
     except InputError as error:
         raise InputError(f"{name}, in the %%MatrixMarket line: {error}") from None
-    for word in (field, symmetry):
-        if word in ("pattern", "skew-symmetric"):
-            raise unsuitable(name, word)
+    refuse_unsuitable(name, field, symmetry)
     return kind == "vector", layout == "array", 1 + (field == "complex"), symmetry.removeprefix("general")

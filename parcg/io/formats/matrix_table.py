@@ -71,12 +71,8 @@ def _without_labels(table: Table) -> np.ndarray:
     """A dense matrix may have the numbers of its rows before them, and those of its columns above."""
     values = table.array()
     is_headed = bool(table.names) and (not table.name_of(0) or names_an_index(table.name_of(0)))
-    if (
-        values.shape[1] == len(values) + 1
-        and is_headed
-        and not _COLUMN.fullmatch(table.name_of(1))
-        and is_numbering(values[:, 0])
-    ):
+    may_number_rows = is_headed and not _COLUMN.fullmatch(table.name_of(1))
+    if values.shape[1] == len(values) + 1 and may_number_rows and is_numbering(values[:, 0]):
         return values[np.argsort(values[:, 0]), 1:]
     if len(values) == values.shape[1] + 1 > 2 and is_numbering(values[0]) and (np.diff(values[0]) == 1).all():
         return values[1:]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parcg.errors import InputError
-from parcg.io.stored import Request, Stored, as_values, check_shape, dense, from_compressed
+from parcg.io.stored import Request, Stored, as_values, check_shape, dense, from_compressed, refuse_unsuitable
 
 
 class Variable(NamedTuple):
@@ -15,6 +15,7 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]  # of two numbers
     is_sparse: bool
     load: Callable[[], list[np.ndarray]]
+    is_pattern: bool = False
 
 
 def read_variables(name: str, variables: Mapping[str, Variable], request: Request, base: int) -> Stored:
@@ -33,6 +34,8 @@ def read_variables(name: str, variables: Mapping[str, Variable], request: Reques
 
 
 def _load(name: str, variable: Variable, request: Request) -> Stored:
+    if variable.is_pattern:
+        refuse_unsuitable(name, "pattern")
     arrays, shape = variable.load(), (variable.shape[0], variable.shape[1])
     check_shape(name, shape, arrays[-1].size, request)
     if variable.is_sparse:

@@ -96,20 +96,17 @@ def _wrapped(name: str, text: str, length: int) -> Stored | None:
             return None
         headings.refuse_a_factor(name, lines[: (start := body[is_counted][0] - 1)])
         values = numbers_of(name, ((k, [cell]) for k, cells in body[is_counted:] for cell in cells), separator)
-        notes = [
-            f"{name}: used all its numbers as one vector, line by line.",
-            *headings.notes_on_titles(name, raw[:start]),
-        ]
+        note = f"{name}: used all its numbers as one vector, line by line."
         if widths[-1] == widths[0]:  # a table that has too few rows must not pass for this
             is_headed = len(heading) == widths[0] or any(map(headings.names_an_index, heading))
             if is_headed or (len(widths) > 1 and (is_numbering(first := values[:: widths[0], 0]) or _is_rising(first))):
                 return None
             if min(len(widths), widths[0]) > 1 and not is_counted:
-                notes[0] = (
-                    f"Warning: {notes[0]} But it may be a table of {len(widths)} rows and {widths[0]} columns, for "
+                note = (
+                    f"Warning: {note} But it may be a table of {len(widths)} rows and {widths[0]} columns, for "
                     f"another system. If it is one vector, put its length, {length}, on a line above the numbers."
                 )
-        return Stored((length, 1), values, base=1, notes=tuple(notes))
+        return Stored((length, 1), values, base=1, notes=(note, *headings.notes_on_titles(name, raw[:start])))
     return None
 
 

@@ -121,10 +121,11 @@ def numbers_of(
             "Use one of them, and no thousands separator."
         )
     if "?" in seen and thousands not in seen:
-        doubt = f"{name}, {seen['?']} could have a decimal {'point' if thousands == '.' else 'comma'} or a thousands"
+        mark = "point" if thousands == "." else "comma"
+        ambiguity = f"{name}, {seen['?']} could have a decimal {mark} or a thousands separator."
         if notes is None or "," in (thousands, *seen):
-            raise InputError(f"{doubt} separator. Write it with no such separator, or with more decimals than three.")
-        notes.append(f"Warning: {doubt} separator. It is read with a decimal point: remove any that set off thousands.")
+            raise InputError(f"{ambiguity} Write it with no such separator, or with more decimals than three.")
+        notes.append(f"Warning: {ambiguity} It is read with a decimal point: remove any that set off thousands.")
     result = np.frombuffer(values).astype(complex if imaginary else float, copy=False)
     if imaginary:
         result.imag[list(imaginary)] = list(imaginary.values())
