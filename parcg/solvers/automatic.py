@@ -29,7 +29,7 @@ from parcg.solvers.probes import energy
 
 _FORESIGHT = 8  # a prediction reaches at most so many times the iterations seen, as the residual often rises at first
 _CAUTION = 1.5  # before a search, convergence tends to slow down as it meets the lowest modes
-_SMALL = 10**6  # nonzeros. A larger matrix tries every rung, since its factor would take several times their memory.
+_SMALL = 10**6  # nonzeros. A larger matrix tries the search first, since its factor would take more memory.
 _LONG_ROWS = 20  # nonzeros. Such rows are most often a structure's, whose amg needs hints or the search.
 _MOST_DIGITS = 16 * math.log(10)
 
@@ -126,7 +126,7 @@ class Ladder:
             (M := copy(M)).refresh()
             return M
         amg = self._price(self._costs.amg if is_old else self._next_amg(M), digits)
-        if self._is_small:
+        if self._is_small or (_rounds(M) and not is_old):
             if self._expects_search or (M.name == "amg" and not is_old):  # unlike a factorisation, it may fall short
                 amg += self._price(self._costs.search, 0)
             if factorised := self._factorised(min(rest, amg), digits):
