@@ -100,7 +100,7 @@ class Amg(Cycle):
         found = np.hstack([self._given, self._modes[:, : max(count - self._given.shape[1], 2)]])
         found /= matrix.team.max(np.abs(found).max(axis=0, initial=0.0))
         before, levels, self._trial = self._tried(), self.levels, None
-        self.use(levels)  # frees its vectors
+        self._vectors.pop(count, None)
         self.build(matrix, found, cast(Smoother, levels[0].solver))
         if not self._tried().energy > before.energy:
             self.use(levels)

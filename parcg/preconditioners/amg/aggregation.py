@@ -13,7 +13,6 @@ from parcg.preconditioners.amg.node_matrix import NodeMatrix, local_places
 from parcg.preconditioners.amg.strength import Strength
 
 _FREE, _LEFT_OUT = -2, -1
-_TURNS = 2
 _PARTNERS, _JOIN, _JOIN_OR_FOUND = range(3)
 _STEPS = (_PARTNERS,) * 2 + (_JOIN, _JOIN, _JOIN_OR_FOUND) * 4 + (_JOIN,)
 
@@ -29,12 +28,12 @@ def aggregate(A: NodeMatrix, strength: Strength, mutual: float) -> tuple[np.ndar
     _seed(*graph, strength.largest, mutual, first, roots, np.arange(A.size), False)
     free = np.flatnonzero(owned == _FREE)
 
-    # Nodes with partners on other ranks claim those too. The ranks take turns, so that few claim the same.
-    for turn in range(_TURNS if A.team.size > 1 else 0):
+    # Nodes with partners on other ranks claim those too. Even ranks go first, so that few claim the same.
+    for parity in range(2 if A.team.size > 1 else 0):
         ghosts[:] = A.halo.fetch(owned)
-        if A.team.rank % _TURNS == turn:
+        if A.team.rank % 2 == parity:
             owners = A.nodes.owner_of(A.halo.ghosts)
-            ghosts[(owners % _TURNS == turn) & (owners < A.team.rank)] = _LEFT_OUT  # or two partners both found one
+            ghosts[(owners % 2 == parity) & (owners < A.team.rank)] = _LEFT_OUT  # or two partners both found one
             _seed(*graph, strength.largest, mutual, first, roots, free, True)
         claims = A.halo.send_back(ghosts)
         granted = (claims >= 0) & (owned[A.halo.shared] == _FREE)

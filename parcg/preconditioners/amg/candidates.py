@@ -114,11 +114,11 @@ def _rigid_body_modes(positions: np.ndarray, components: np.ndarray, size: int, 
         low, high = team.min(positions.min(axis=0, initial=np.inf)), team.max(positions.max(axis=0, initial=-np.inf))
         centred = positions - (low + high) / 2
         for a, b in combinations(range(axes), 2):
-            turn = modes[b] * centred[:, a] - modes[a] * centred[:, b]
+            rotation = modes[b] * centred[:, a] - modes[a] * centred[:, b]
             if size == 2 * axes == 6:  # beams and shells, whose last three unknowns are rotations
-                modes[6 - a - b] = modes[6 - a - b] + (turn if b == a + 1 else -turn)
+                modes[6 - a - b] = modes[6 - a - b] + (rotation if b == a + 1 else -rotation)
             else:
-                modes.append(turn / ((high - low).max() or 1.0))
+                modes.append(rotation / ((high - low).max() or 1.0))
     return np.column_stack(modes)
 
 

@@ -20,7 +20,7 @@ from parcg.preconditioners.amg.coarsest import DirectSolve
 from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.galerkin import Galerkin
 from parcg.preconditioners.amg.guess import near_null_vector
-from parcg.preconditioners.amg.hierarchy import DIRECT_ROWS, DeadEnd, coarsen, compile_ahead, smoother_of
+from parcg.preconditioners.amg.hierarchy import DeadEnd, coarsen, smoother_of
 from parcg.preconditioners.amg.node_matrix import NodeMatrix, Parts
 from parcg.preconditioners.amg.prolongation import Prolongation, SmoothedAggregation
 from parcg.preconditioners.amg.smoother import Smoother
@@ -58,8 +58,6 @@ class Cycle(Preconditioner):
 
     def build(self, A: NodeMatrix, candidates: np.ndarray | None, smoother: Smoother | None = None) -> None:
         """From the first level's matrix and near-null vectors in working order. Without those, one is guessed."""
-        if A.team.size > 1 and A.global_rows > DIRECT_ROWS:
-            compile_ahead(A.team.rank, A.block_size, 1 if candidates is None else candidates.shape[1])
         smoother = smoother or smoother_of(A)
         if candidates is not None:
             candidates = self._finest.by_nodes(candidates)

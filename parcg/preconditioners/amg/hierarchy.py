@@ -1,19 +1,14 @@
 """Builds the levels, each from the one before."""
 
-import functools
-from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import count, islice, product
+from itertools import count, islice
 
 import numpy as np
 
-from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
-from parcg.parallel.team import Team
-from parcg.preconditioners.amg.block_rows import BlockRows, empty_rows
 from parcg.preconditioners.amg.galerkin import Galerkin
-from parcg.preconditioners.amg.node_matrix import NodeMatrix, Parts
-from parcg.preconditioners.amg.prolongation import Prolongation, Proposal, SmoothedAggregation
+from parcg.preconditioners.amg.node_matrix import NodeMatrix
+from parcg.preconditioners.amg.prolongation import Prolongation, Proposal
 from parcg.preconditioners.amg.smoother import Smoother
 
 DIRECT_ROWS = 250  # a level this small is solved directly
@@ -66,28 +61,6 @@ def coarsen(
         allowed -= A.nonzeros
         skipped = choice if 2 * A.nonzeros > above else 0  # where even that hardly shrinks, a denser one is hopeless
     yield A, smoother, None, None
-
-
-@functools.cache
-def compile_ahead(rank: int, size: int, count: int) -> None:
-    """Runs the stages on two nodes, each rank in another order, so that the ranks share the compiling."""
-
-    def pair(size: int) -> NodeMatrix:
-        lower = BlockRows(np.array([0, 0, 1]), np.zeros(1, np.uint32), -np.eye(size)[None])
-        halo = Halo(Ownership.even(Team.alone(), 2), np.zeros(0, np.int64))
-        return NodeMatrix(Parts(lower, np.array([2 * np.eye(size)] * 2), empty_rows(2, 0, size, size), halo))
-
-    def aggregate(A: NodeMatrix) -> None:
-        next(SmoothedAggregation(None)(A, np.ones((2, A.block_size, count))))
-
-    def multiply(A: NodeMatrix) -> None:
-        P = BlockRows(np.arange(3), np.arange(2, dtype=np.uint32), np.ones((2, A.block_size, count)))
-        Galerkin(A, Prolongation(P, np.arange(2)), A.nodes).product(A)
-
-    stages = deque(product((aggregate, multiply, Smoother), {size, count}))
-    stages.rotate(rank // 2)
-    for stage, each in reversed(stages) if rank % 2 else stages:
-        stage(pair(each))
 
 
 def smoother_of(A: NodeMatrix) -> Smoother | None:
