@@ -12,13 +12,13 @@ class OneAtATime:
     """
 
     def __init__(self, team: Team) -> None:
-        self._team, self._lock, self._waiting = team, threading.RLock(), set[int]()
+        self._team, self.lock, self._waiting = team, threading.RLock(), set[int]()
         self._has_waited = False
 
     def __enter__(self) -> None:
-        if not self._lock.acquire(blocking=False):
+        if not self.lock.acquire(blocking=False):
             self._waiting.add(threading.get_ident())
-            self._lock.acquire()
+            self.lock.acquire()
             self._waiting.remove(threading.get_ident())
             self._has_waited = True
 
@@ -31,4 +31,4 @@ class OneAtATime:
                 )
         finally:
             self._has_waited = False
-            self._lock.release()
+            self.lock.release()

@@ -31,7 +31,7 @@ def retrace(method: Method, residual: np.ndarray, target: float, steps: int) -> 
     plain.start(residual, target)
     step, scalars = plain.prepare(), plain.scalars[0]
     lowest, best = scalars["rr"], plain.solution()
-    for _ in range(steps + steps // 4):  # another recurrence rounds differently
+    for _ in range(steps + (steps + 3) // 4):  # another recurrence rounds differently
         if scalars["refused"] or lowest <= target * target:
             break
         step()

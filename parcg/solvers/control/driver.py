@@ -127,7 +127,7 @@ class Driver:
         if decision == "continue":
             return
         if decision not in ("converged", "interrupted") and not switch:
-            measured, check = self._lowest_point(measured, check, _RISEN if decision == "max_iterations" else 10.0)
+            measured, check = self._lowest_point(measured, check, decision == "max_iterations")
         if check.met or decision != "restart":
             self.status, self._final = "converged" if check.met else decision, measured  # type: ignore[assignment]
         elif switch := switch or self.setup.sturdier(method, policy):
@@ -186,17 +186,22 @@ class Driver:
         lowest = self.policy.lowest_norm(norms) if len(norms) > 1 else math.inf
         return Check(False, defect, measured.removable, float(norms[-1]), lowest)
 
-    def _lowest_point(self, measured: Measurement, check: Check, rise: float) -> tuple[Measurement, Check]:
-        """Of a cycle that ends, if its residual rose that far since. Keeping it on the way would cost every solve."""
+    def _lowest_point(self, measured: Measurement, check: Check, is_sound: bool) -> tuple[Measurement, Check]:
+        """Of a cycle that ends, if the residual has risen since. Keeping it on the way would cost every solve.
+
+        CG's residual swings, and often rises at first, so a solve that seems sound needs more evidence.
+        """
+        rise, gain = (_RISEN, 10.0) if is_sound else (10.0, 1.1)
         norms = np.append(self.policy.cycle_norm, self.history.norms[self.policy.cycle_start + 1 :])
+        if norms[: len(norms) // 2 + 1].min() < 3 * check.lowest_norm:  # x may drift while the recurrence stands still
+            norms = np.append(norms, check.true_norm)
         lows = np.fmin.accumulate(norms)
         risen = np.flatnonzero(~(norms < rise * lows))
         low = lows[risen[-1]] if len(risen) else math.inf  # a later one that the true residual lacks is an illusion
-        # CG's residual often rises at first, so only a low that is a real gain counts.
-        if not (self.method.is_cg and 0 < 10 * low < self.history.norms[0]) or check.true_norm < low / 3:
+        if not (self.method.is_cg and 0 < gain * low < self.history.norms[0]) or check.true_norm < low / 3:
             return measured, check
-        start, steps = self.judge.measure(self.base), int(risen[lows[risen] <= 3 * low][0])
-        change = retrace(self.method, start.residual / self.scale, 1.2 * lows[steps] / self.scale, steps)
+        start, steps = self.judge.measure(self.base), int(np.argmax(lows <= 1.5 * low))
+        change = retrace(self.method, start.residual / self.scale, 1.5 * low / self.scale, steps)
         earlier = self.judge.measure(start.x + self.scale * change)
         if not math.isfinite(earlier.norm) or (measured.norm <= earlier.norm and measured.length < 10 * earlier.length):
             return measured, check

@@ -14,6 +14,7 @@ from parcg.solvers.probes import asymmetry, product, scrambled
 from parcg.solvers.result import Result
 
 _SOFTER = 3.5  # the error is made of softer modes than the last direction
+_LONG_SOLVE = 1e3  # the factor that its residual falls by
 
 
 def result_of(driver: Driver) -> Result:
@@ -69,7 +70,7 @@ def _error_estimate(driver: Driver, measured: Measurement, diagnostics: Diagnost
 
     That is blind to rows that CG has yet to notice, so the estimate is at least what a Jacobi step would change.
     """
-    judge, nullspace = driver.judge, driver.setup.nullspace
+    setup, judge, nullspace = driver.setup, driver.judge, driver.setup.nullspace
     if diagnostics is None or not measured.length:  # b or x is zero
         return float(judge.b_norm != 0)
     error, from_steps = measured.scaled, diagnostics.likely_error()
@@ -77,10 +78,14 @@ def _error_estimate(driver: Driver, measured: Measurement, diagnostics: Diagnost
         p, image = driver.method.direction(driver.column)
         if nullspace is not None:
             nullspace.remove_from(p := p.copy())
-        squares, energy = dots(driver.setup.backend.team, p, p, image)
+        squares, energy = dots(setup.backend.team, p, p, image)
         if not (0 < squares < math.inf and 0 < energy < math.inf):  # x itself is the next best direction
             squares, energy = 1.0, judge.b_norm / measured.length
         error = max(error, _SOFTER * math.sqrt(squares) / math.sqrt(energy) * from_steps * judge.b_norm)
+    # A warm start leaves few steps to learn from, so then the last long solve says what such a residual means.
+    if driver.history.norms[0] > _LONG_SOLVE * measured.removable > 0:
+        setup.error_per_residual = error / measured.removable
+    error = max(error, setup.error_per_residual * measured.removable)
     return max(error / measured.length, 0.0 if from_steps else measured.removable / judge.hidden_norm)
 
 

@@ -1,7 +1,7 @@
 """Penalties: huge stiffnesses that fix an unknown, or tie several together, and put huge numbers into b.
 
 Those numbers make up nearly all of ‖b‖, so the relative residual says nothing of the other rows. What tells them from
-the loads on a stiff material is that a few steps of CG with Jacobi remove them.
+the loads on a stiff material is that some steps of CG with Jacobi remove them.
 """
 
 import math
@@ -13,10 +13,11 @@ from parcg.linalg.arrays import dot, norm
 from parcg.linalg.linear_map import LinearMap
 from parcg.solvers.probes import product
 
-_STEPS, _GAIN = 4, 8.0  # a step gains this much on average, where on other systems it gains a factor of 2 or 3
-# Penalties that hide the other rows by the first factor get the tolerance on those too. Milder ones are stiff springs
-# like any other, and the rows that they hide by the second need only keep three digits.
-_STRONG, _MILD, _KEPT = 1e4, 10.0, 1e-3
+# Penalties that hide the other rows by the first factor, and go in a few steps, get the tolerance on those rows too.
+# Others may be stiff springs like any other, and the rows that they hide by the second factor need only keep 4 digits.
+_STRONG, _MILD, _KEPT = 1e4, 10.0, 1e-4
+_FEW_STEPS, _MOST_STEPS = 4, 50  # constraints that overlap, or form chains, take more than a few
+_GAIN, _WHOLE_GAIN = 8.0, 1e3  # of a step on average, or of all. On other systems the first steps gain 2 or 3 each.
 _ORDERS, _LOWEST_ORDER = 2100, 1074  # the binary exponents of floats
 _MARGIN = 8  # a row's diagonal exceeds its couplings by about this, and these make the b of the eliminated system
 _LAST_BITS = 16 * sys.float_info.epsilon
@@ -43,24 +44,27 @@ class Penalties:
     def hidden_rows(self, b: np.ndarray, b_norm: float, rtol: float) -> tuple[float, float] | None:
         """What ‖b‖ would be without the penalties, and the tolerance for it; None unless they matter."""
         without = norm(self._team, b * np.minimum(self._ordinary / self._diagonal, 1.0))
-        for hiding, tolerance in ((_STRONG, rtol), (max(_MILD, _KEPT / rtol), max(rtol, _KEPT))):
-            if hiding * without < b_norm and self.settle(b, b_norm / hiding) is not None:
+        rules = (_STRONG, _FEW_STEPS, rtol), (max(_MILD, _KEPT / rtol), _MOST_STEPS, max(rtol, _KEPT))
+        for hiding, steps, tolerance in rules:
+            if hiding * without < b_norm and self.settle(b, b_norm / hiding, steps) is not None:
                 return without / _MARGIN, tolerance
         return None
 
-    def settle(self, residual: np.ndarray, enough: float) -> np.ndarray | None:
-        """The change of x with which those few steps bring the residual down to `enough`, if they do."""
+    def settle(self, residual: np.ndarray, enough: float, steps: int = _FEW_STEPS) -> np.ndarray | None:
+        """The change of x with which at most so many steps bring the residual down to `enough`, if they do."""
         team, first = self._team, norm(self._team, residual)
         unit = math.ldexp(0.5, math.frexp(first)[1])
         x, p, r, gamma = np.zeros(len(residual)), np.zeros(len(residual)), residual / unit, math.inf
-        for step in range(1, _STEPS + 1):
+        for step in range(1, steps + 1):
             gamma, before = dot(team, r, u := r / self._diagonal), gamma
             p = u + gamma / before * p
             if not (gamma > 0 and (curvature := dot(team, p, s := product(self._A, p))) > 0):
                 break
             x, r = x + gamma / curvature * p, r - gamma / curvature * s
-            if unit * norm(team, r) < min(enough, first / _GAIN**step):
+            if (left := unit * norm(team, r)) < min(enough, first / min(_GAIN**step, _WHOLE_GAIN)):
                 return unit * x
+            if left > first / math.sqrt(step / 2):  # as for a load, which the steps must first spread
+                break
         return None
 
     def beyond_rounding(self, residual: np.ndarray, x: np.ndarray, loads: float) -> np.ndarray:

@@ -34,7 +34,7 @@ class Setup:
     ) -> None:
         self.backend, self.stopping, self.nullspace = backend, stopping, nullspace
         self.reviewer: Reviewer | None = None
-        self.setup_seconds = 0.0
+        self.setup_seconds = self.error_per_residual = 0.0
         self.requested_method, self._directions = method, directions
         self.penalties = Penalties.possible_in(backend.map)
         self._asymmetry: float | None = None
