@@ -93,8 +93,9 @@ class Matrix(Operator):
         origin = Origin(is_complex=backend.is_complex).given_as(rows)
         backends = [backend] if backend.twin is None else [backend, backend.twin]
         try:
-            for each in backends:
-                self._set_values(each, rows, origin._replace(is_complex=each.is_complex))
+            with backend.one_at_a_time.lock:
+                for each in backends:
+                    self._set_values(each, rows, origin._replace(is_complex=each.is_complex))
         except PackingError:
             for each in backends:  # a caller who goes on regardless must get no solution
                 cast(DistributedMatrix, each.map).diagonal[:] = np.nan

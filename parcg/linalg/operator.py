@@ -135,8 +135,9 @@ class Operator:
         return Vector(ownership, values.astype(np.float64 if is_real else np.complex128))
 
     def __matmul__(self, x: Any) -> Vector:
-        backend = backend_for(self, x)
-        return backend.to_vector(backend.map.given_product(backend.to_working(x, "The vector", finite=False)))
+        with self._backend.one_at_a_time.lock:
+            backend = backend_for(self, x)
+            return backend.to_vector(backend.map.given_product(backend.to_working(x, "The vector", finite=False)))
 
     def __repr__(self) -> str:
         return f"<parcg.{type(self).__name__} of {self.shape[0]} rows, {len(self.owned)} on this rank>"

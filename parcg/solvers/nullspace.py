@@ -10,7 +10,9 @@ from parcg.linalg.arrays import dot, mix_bits, norm
 from parcg.linalg.linear_map import LinearMap
 from parcg.linalg.operator import Backend
 
-_NULL = 1e-4  # ‖A z‖ over its size for a random z of the same length; a file may give A or z to only five digits
+# The largest entry of A z, over that for a random z of the same size. A file may give A or z to only three or four
+# digits, which shows in all rows alike, whereas a fixed boundary value shows in full in its own row.
+_NULL = 3e-3
 
 
 class Nullspace:
@@ -24,8 +26,8 @@ class Nullspace:
         if (k := self._take_basis(backend.map)) is not None:
             raise InputError(
                 f"Vector {k >> backend.is_complex} of the null space (counting from 0) is not one: it is zero, "
-                "or A does not map it to zero. Leave `nullspace` out if the matrix is not singular, for example "
-                "with fixed boundary values."
+                "or A does not map it to zero, not even to three digits. Leave `nullspace` out if the matrix is not "
+                "singular, for example with fixed boundary values."
             )
 
     def _take_basis(self, A: LinearMap) -> int | None:
@@ -50,7 +52,7 @@ class Nullspace:
     @property
     def floor(self) -> float:
         """By how much a residual can fall before the part that A's products put into the null space takes over."""
-        return max(1e-13, 100 * self.defect)
+        return min(max(1e-13, 100 * self.defect), 0.03)
 
     @staticmethod
     def is_requested(choice: Any) -> bool:
@@ -84,8 +86,8 @@ def null_defect(A: LinearMap, vector: np.ndarray) -> float:
     # Random signs by global row, so that the answer does not depend on the number of ranks.
     rows = np.arange(A.ownership.owned.start, A.ownership.owned.stop)
     A.apply(vector * np.where(mix_bits(rows) & np.uint64(1), 1.0, -0.5), product)
-    typical = norm(team, product)
+    typical = team.max(float(np.abs(product).max(initial=0.0)))
     A.apply(vector, product)
-    if not norm(team, vector) > 0:
+    if not norm(team, vector) > 0 or not math.isfinite(norm(team, product)):
         return math.inf
-    return norm(team, product) / typical if typical else 0.0
+    return team.max(float(np.abs(product).max(initial=0.0))) / typical if typical else 0.0

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.sparse.linalg import cg
+from scipy.sparse.linalg import cg, spsolve
 
 import parcg
 from hard_systems import tied_plates
@@ -37,6 +37,28 @@ def test_tied_penalties_come_out_right(comm, stiffness, preconditioner):
         assert solved(A, b, exact, comm, preconditioner=preconditioner, rtol=rtol)[1] < 0.01
 
 
+@pytest.mark.parametrize("preconditioner", ["jacobi", "amg", "auto"])
+@pytest.mark.parametrize("kind", ["overlapping", "chain"])
+def test_so_do_constraints_that_jacobi_is_slow_to_meet(comm, kind, preconditioner):
+    rng, K, rows = np.random.default_rng(1), laplacian(20, 20), sparse.eye_array(400, format="csr")
+    C = rows[150:175] - rows[151:176]
+    if kind == "overlapping":
+        C = sum(sparse.diags_array(rng.normal(size=25)) @ rows[rng.choice(400, 25)] for _ in range(4))
+    gaps, loads = rng.normal(size=25), np.full(400, 1e-2)
+    exact = spsolve(sparse.bmat([[K, C.T], [C, -1e-8 * sparse.eye_array(25)]], format="csc"), np.r_[loads, gaps])[:400]
+    A = distribute(K + 1e8 * (C.T @ C), comm)
+    for rtol in (1e-5, 1e-8):
+        assert solved(A, loads + 1e8 * C.T @ gaps, exact, comm, preconditioner=preconditioner, rtol=rtol)[1] < 0.01
+
+
+def test_a_warm_start_keeps_the_warning(comm):
+    A, b, _ = manufactured("bcsstk17", comm)
+    solver, x = parcg.Solver(A, rtol=1e-5), None
+    for factor in (1, 1, 1 + 1e-6):
+        with pytest.warns(parcg.ConvergenceWarning, match="far from the solution"):
+            x = solver.solve(part(A, factor * b), x).x
+
+
 def test_a_further_test_never_ends_a_solve_sooner(comm):
     whole, b, exact = tied_plates(40, 1e8, 1.0, both_held=True)
     A = distribute(whole, comm)
@@ -58,7 +80,7 @@ def test_the_estimate_is_of_the_errors_size_at_any_scale(comm, method, precondit
 
 
 def test_soft_rows_that_the_residual_test_leaves_unsolved_are_warned_of(comm):
-    scale, exact = sparse.diags_array(np.geomspace(1, 1e-4, 900)), np.cos(np.arange(900.0))
+    scale, exact = sparse.diags_array(np.geomspace(1, 3e-3, 900)), np.cos(np.arange(900.0))
     whole = sparse.csr_array(scale @ laplacian(30, 30) @ scale)
     settings = {"preconditioner": "none", "rtol": 1e-5}
     result, error, has_warned = solved(distribute(whole, comm), whole @ exact, exact, comm, **settings)

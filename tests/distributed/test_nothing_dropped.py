@@ -286,3 +286,13 @@ def test_sixteen_bytes_are_judged_by_all_the_values(vectors):
 )
 def test_other_contents_are_named(system, content, named):
     assert re.search(named, system(content())[2])
+
+
+def test_sizes_that_stand_in_a_comment_or_at_the_end_are_not_entries(system):
+    lines = [f"{k} {k} 2" for k in range(1, 5)]
+    octave = ["# name: A", "# type: sparse matrix", "# nnz: 4", "# rows: 4", "# columns: 4"]
+    assert system("\n".join(octave + lines))[0].shape == (4, 4)
+    with pytest.raises(parcg.InputError, match="cut off"):
+        system("\n".join(octave + lines[:3]))
+    with pytest.raises(parcg.InputError, match="seems to give the sizes"):
+        system("\n".join([*lines, "4 4 4"]))

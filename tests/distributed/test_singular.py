@@ -38,7 +38,7 @@ def test_an_inconsistent_system_returns_its_lowest_point(comm, kind, method, pre
 
 
 @pytest.mark.parametrize("preconditioner", ["jacobi", "block-jacobi", "amg"])
-@pytest.mark.parametrize("digits", ["%.6e", "%g"])
+@pytest.mark.parametrize("digits", ["%.6e", "%g", "%.4g"])
 def test_a_null_space_holds_as_far_as_the_digits_do(comm, digits, preconditioner):
     rng, gradient = np.random.default_rng(0), differences(100)[0]
     whole = sparse.csr_array(gradient.T @ sparse.diags_array(rng.uniform(0.5, 2, gradient.shape[0])) @ gradient)
@@ -51,9 +51,26 @@ def test_a_null_space_holds_as_far_as_the_digits_do(comm, digits, preconditioner
     x = everywhere(result.x, comm)
     residual = b - whole @ x
     assert result.status == "stagnated" and "digits" in result.message and "give its nullspace" not in result.message
-    assert np.linalg.norm(residual - residual.mean()) < 0.5 * np.linalg.norm(residual) < 1e-4 * np.linalg.norm(b)
+    assert (
+        np.linalg.norm(residual - residual.mean())
+        < 0.5 * np.linalg.norm(residual)
+        < (1e-2 if digits == "%.4g" else 1e-4) * np.linalg.norm(b)
+    )
     solver.rtol = float(result.message.split("rtol = ")[1].split()[0])
     assert solver.solve(part(A, b)).converged
+
+
+@pytest.mark.parametrize("preconditioner", ["jacobi", "block-jacobi"])
+def test_so_does_one_that_is_inconsistent_by_a_tenth(comm, preconditioner):
+    A, b = distribute(whole := neumann(40, 40), comm), whole @ np.random.default_rng(0).normal(size=1600)
+    result = parcg.solve(A, part(A, b + 0.1 * np.linalg.norm(b) / 40), preconditioner=preconditioner)
+    assert result.relative_residual < 0.4 and "b is inconsistent" in result.message
+
+
+def test_one_fixed_value_among_many_rows_is_no_null_space(comm):
+    A = distribute(neumann(300, 300) + sparse.diags_array(0.1 * (np.arange(90_000) == 0)), comm)
+    with pytest.raises(parcg.InputError, match="does not map it to zero"):
+        parcg.Solver(A, nullspace="constant")
 
 
 def test_advice_never_suggests_what_was_done(comm):

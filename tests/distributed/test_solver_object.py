@@ -25,8 +25,10 @@ def test_threads_take_turns(comm, preconditioner):
     try:
         with ThreadPoolExecutor(4) as pool:
             results = list(pool.map(lambda k: solvers[k % 3 == 0].solve(B[k], callback=id), range(len(B))))
+            products = list(pool.map(lambda b: (A @ b).local, np.tile(B, (100, 1))))
     finally:
         sys.setswitchinterval(interval)
+    np.testing.assert_allclose(products, np.tile(B @ WHOLE, (100, 1)), atol=1e-12)
     np.testing.assert_allclose([result.x.local for result in results], spsolve(WHOLE.tocsc(), B.T).T, atol=1e-6)
 
 

@@ -23,6 +23,7 @@ from parcg.parallel.team import Team
 _ROW = re.compile(r"(?i)(i|r|rows?|zeile)([\W_].*|id|idx|index)?")
 _COLUMN = re.compile(r"(?i)(j|c|cols?|columns?|spalte)([\W_].*|id|idx|index)?")
 _SYMMETRY = re.compile(r"(?i)(?<![\w-])(?<!not )(?<!non )(?<!skew )(symmetric|hermitian)\b(?!\W*(false|no|0)\b)")
+_STATED = re.compile(r"(?m)^[#%] (nnz|rows|columns): (\d+)\s*$")  # as Octave writes
 _WIDTHS = (3, 4, 5)  # numbers on the line of an entry
 
 
@@ -106,6 +107,11 @@ def _from_entries(name: str, table: Table, team: Team) -> Stored:
             f"{name} has {size} rows and {count} entries, but begins with a line that seems to give the sizes {sizes}. "
             "The file is cut off, or that line is wrong. It may be left out; if it is an entry, move it down."
         )
+    if any(int(stated) != (count if key == "nnz" else size) for key, stated in _STATED.findall("\n".join(table.above))):
+        raise InputError(f"{name} has {size} rows and {count} entries, unlike what its heading says. It is cut off.")
+    is_last = team.sum_before(len(i)) + len(i) == count and (*i[-1:], *j[-1:], *values[-1:]) == (size, size, count - 1)
+    if team.any(is_last) and team.sum(int(((i == highest) & (j == highest)).sum())) > 1:
+        raise InputError(f"{name} ends with a line that seems to give the sizes. Move it to the top, or leave it out.")
     check_shape(name, (size, size), count, Request())
     i, j = ((indices - base).astype(index_type((size,))) for indices in (i, j))
 

@@ -191,13 +191,13 @@ class Driver:
 
         CG's residual swings, and often rises at first, so a solve that seems sound needs more evidence.
         """
-        rise, gain = (_RISEN, 10.0) if is_sound else (10.0, 1.1)
         norms = np.append(self.policy.cycle_norm, self.history.norms[self.policy.cycle_start + 1 :])
         if norms[: len(norms) // 2 + 1].min() < 3 * check.lowest_norm:  # x may drift while the recurrence stands still
             norms = np.append(norms, check.true_norm)
         lows = np.fmin.accumulate(norms)
-        risen = np.flatnonzero(~(norms < rise * lows))
+        risen = np.flatnonzero(~(norms < (_RISEN if is_sound else 10.0) * lows))
         low = lows[risen[-1]] if len(risen) else math.inf  # a later one that the true residual lacks is an illusion
+        gain = 10.0 if is_sound or norms.max() < _RISEN**2 * low else 1.1
         if not (self.method.is_cg and 0 < gain * low < self.history.norms[0]) or check.true_norm < low / 3:
             return measured, check
         start, steps = self.judge.measure(self.base), int(np.argmax(lows <= 1.5 * low))

@@ -13,9 +13,7 @@ from parcg.linalg.arrays import dot, norm
 from parcg.linalg.linear_map import LinearMap
 from parcg.solvers.probes import product
 
-# Penalties that hide the other rows by the first factor, and go in a few steps, get the tolerance on those rows too.
-# Others may be stiff springs like any other, and the rows that they hide by the second factor need only keep 4 digits.
-_STRONG, _MILD, _KEPT = 1e4, 10.0, 1e-4
+_STRONG, _MILD = 1e4, 10.0  # the factors by which penalties hide the other rows
 _FEW_STEPS, _MOST_STEPS = 4, 50  # constraints that overlap, or form chains, take more than a few
 _GAIN, _WHOLE_GAIN = 8.0, 1e3  # of a step on average, or of all. On other systems the first steps gain 2 or 3 each.
 _ORDERS, _LOWEST_ORDER = 2100, 1074  # the binary exponents of floats
@@ -44,7 +42,12 @@ class Penalties:
     def hidden_rows(self, b: np.ndarray, b_norm: float, rtol: float) -> tuple[float, float] | None:
         """What ‖b‖ would be without the penalties, and the tolerance for it; None unless they matter."""
         without = norm(self._team, b * np.minimum(self._ordinary / self._diagonal, 1.0))
-        rules = (_STRONG, _FEW_STEPS, rtol), (max(_MILD, _KEPT / rtol), _MOST_STEPS, max(rtol, _KEPT))
+        # What may be a stiff spring like any other need only leave the other rows some digits.
+        rules = (
+            (_STRONG, _FEW_STEPS, rtol),
+            (max(_STRONG, 1e-4 / rtol), _MOST_STEPS, max(rtol, 1e-4)),
+            (max(_MILD, 1e-3 / rtol), _FEW_STEPS, max(rtol, 1e-3)),
+        )
         for hiding, steps, tolerance in rules:
             if hiding * without < b_norm and self.settle(b, b_norm / hiding, steps) is not None:
                 return without / _MARGIN, tolerance
