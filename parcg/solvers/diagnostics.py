@@ -8,6 +8,9 @@ import numpy as np
 
 from parcg.compiled import kernel
 
+_SOFTER = 3.5  # the error is made of softer modes than the last direction
+_TRUSTED = 1e-8  # a relative residual below which few modes still hide
+
 
 @dataclass(eq=False)
 class Diagnostics:
@@ -23,7 +26,8 @@ class Diagnostics:
     start_energy: float  # ‖x*‖² - ‖x* - x₀‖², in the A-norm
     gamma: float  # r·Mr now
     trust_direction: bool  # False once rounding has parted the recurrence from the true residual
-    spectrum_start: int = 0  # earlier steps had another preconditioner
+    spectrum_start: int  # earlier steps had another preconditioner
+    relative_residual: float
 
     @cached_property
     def eigenvalue_range(self) -> tuple[float, float] | None:
@@ -84,21 +88,31 @@ class Diagnostics:
         return abs(self.gamma) / inverse_phi * self.eigenvalue_scale / self.eigenvalue_range[0]
 
     def likely_error(self) -> float:
-        """The same bound on the A-norm error, with the trace of T⁻¹ for 1/λ_min: larger, and found in one pass."""
+        """The A-norm error, as if it were made of directions like the last. It is Meurant and Tichý's bound with the
+        trace of T⁻¹ for 1/λ_min, which is larger and takes one pass.
+
+        That knows only the modes that CG has met. The fewer digits it has gained, the more may be to come, and so the
+        more weight has how far x still moved in the last tenth of the steps.
+        """
         if not (self.gamma > 0 and len(self.alphas) > self.spectrum_start):
             return 0.0
-        trace, phi = _trace_of_inverse(self.alphas, self.betas, self.spectrum_start)
-        if self.trust_direction:
-            phi /= phi + self.gamma / self.gammas[-1]
-        return math.sqrt(abs(self.gamma * trace * (phi if self.trust_direction else 1.0)))
+        trace, phi, moved = _lanczos_sums(self.alphas, self.betas, self.gammas, self.spectrum_start)
+        phi = phi / (phi + self.gamma / self.gammas[-1]) if self.trust_direction else 1.0
+        bound = _SOFTER * math.sqrt(abs(self.gamma * trace * phi))
+        return max(bound, min(math.sqrt(abs(moved)), bound * math.sqrt(self.relative_residual / _TRUSTED)))
 
 
 @kernel
-def _trace_of_inverse(alphas: np.ndarray, betas: np.ndarray, first: int) -> tuple[float, float]:
-    """The largest of any cycle's Lanczos matrix, and the last φ: r·Mr over p·M⁻¹p."""
-    largest, trace, phi = 0.0, 0.0, 1.0
+def _lanczos_sums(alphas: np.ndarray, betas: np.ndarray, gammas: np.ndarray, first: int) -> tuple[float, float, float]:
+    """The largest trace of any cycle's T⁻¹; the last φ, which is r·Mr over p·M⁻¹p; and the squared movement."""
+    largest = trace = moved = recent = 0.0
+    phi = softness = 1.0
     for k in range(first, len(alphas)):
-        trace, phi = (trace, phi / (phi + betas[k])) if betas[k] > 0 else (0.0, 1.0)
-        trace += alphas[k] / phi
+        is_kept = betas[k] > 0
+        phi = phi / (phi + betas[k]) if is_kept else 1.0
+        softness = alphas[k] / phi  # p·M⁻¹p over p·Ap
+        trace, recent = trace * is_kept + softness, recent * is_kept
         largest = max(largest, trace)
-    return largest, phi
+        if 10 * (len(alphas) - k) <= len(alphas) - first:
+            moved, recent = moved + alphas[k] * gammas[k] * (2 * recent + softness), recent + softness
+    return largest, phi, moved / softness

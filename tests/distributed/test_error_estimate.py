@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg, spsolve
 
 import parcg
-from hard_systems import tied_plates
+from hard_systems import elastic_block, tied_plates
 from parcg.linalg.matrix import rows_of
 from support import data_folder, distribute, everywhere, laplacian, part
 
@@ -79,11 +79,11 @@ def test_the_estimate_is_of_the_errors_size_at_any_scale(comm, method, precondit
     assert parcg.solve(A, part(A, 0 * exact)).error_estimate == 0
 
 
-def test_soft_rows_that_the_residual_test_leaves_unsolved_are_warned_of(comm):
-    scale, exact = sparse.diags_array(np.geomspace(1, 3e-3, 900)), np.cos(np.arange(900.0))
-    whole = sparse.csr_array(scale @ laplacian(30, 30) @ scale)
-    settings = {"preconditioner": "none", "rtol": 1e-5}
-    result, error, has_warned = solved(distribute(whole, comm), whole @ exact, exact, comm, **settings)
+@pytest.mark.parametrize("length", [100, 200])
+def test_a_slender_strip_that_meets_the_residual_test_too_early_is_warned_of(comm, length):
+    whole = elastic_block(np.ones((length, 1)))[0]
+    exact = np.ones(whole.shape[0])
+    result, error, has_warned = solved(distribute(whole, comm), whole @ exact, exact, comm, rtol=1e-5)
     assert error > 0.01 and has_warned and f"{result.error_estimate:.1e}" in result.message
     assert "Lower rtol" in result.message
 

@@ -13,7 +13,6 @@ from parcg.solvers.nullspace import null_defect
 from parcg.solvers.probes import asymmetry, product, scrambled
 from parcg.solvers.result import Result
 
-_SOFTER = 3.5  # the error is made of softer modes than the last direction
 _LONG_SOLVE = 1e3  # the factor that its residual falls by
 
 
@@ -81,7 +80,7 @@ def _error_estimate(driver: Driver, measured: Measurement, diagnostics: Diagnost
         squares, energy = dots(setup.backend.team, p, p, image)
         if not (0 < squares < math.inf and 0 < energy < math.inf):  # x itself is the next best direction
             squares, energy = 1.0, judge.b_norm / measured.length
-        error = max(error, _SOFTER * math.sqrt(squares) / math.sqrt(energy) * from_steps * judge.b_norm)
+        error = max(error, math.sqrt(squares) / math.sqrt(energy) * from_steps * judge.b_norm)
     # A warm start leaves few steps to learn from, so then the last long solve says what such a residual means.
     if driver.history.norms[0] > _LONG_SOLVE * measured.removable > 0:
         setup.error_per_residual = error / measured.removable

@@ -51,5 +51,5 @@ class History:
         relative, is_trusted = true_norm / b_norm, bool(true_norm <= RESIDUAL_GAP * self.norms[-1])
         gamma, scale = ratio * relative * relative, method.M.eigenvalue_scale
         return Diagnostics(
-            steps[0], steps[1], steps[2], scale, self.start_energy, gamma, is_trusted, self.spectrum_start
+            steps[0], steps[1], steps[2], scale, self.start_energy, gamma, is_trusted, self.spectrum_start, relative
         )
