@@ -69,7 +69,8 @@ def all_finite(values: np.ndarray) -> bool:
 
 
 def require_finite(values: np.ndarray, name: str, first_row: int) -> None:
-    if not math.isfinite(abs(np.vdot(values, values))) and not np.isfinite(values).all():  # the first is quicker
+    is_plain = values.dtype == float and values.ndim == 1 and values.flags.carray
+    if not (all_finite(values) if is_plain else np.isfinite(values).all()):
         place = np.argwhere(~np.isfinite(values))[0]
         raise InputError(
             f"{name} has the value {values[tuple(place)]} in row {first_row + place[0]} (counting from 0). "
@@ -100,7 +101,7 @@ def dots(team: Team, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> list[float]
     """x·y and x·z in one message. Collective."""
     if team.sum_block:
         return [dot(team, x, y), dot(team, x, z)]
-    return team.sum(np.array([x @ y, x @ z])).tolist()
+    return team.sum((local_dot(x, y), local_dot(x, z))).tolist()
 
 
 def norm(team: Team, values: np.ndarray) -> float:

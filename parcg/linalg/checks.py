@@ -57,8 +57,6 @@ def require_finite_entries(rows: sparse.csr_array, ownership: Ownership, origin:
 def require_positive_diagonal(diagonal: np.ndarray, ownership: Ownership, origin: Origin) -> None:
     """`diagonal` is in the user's numbering."""
     team = ownership.team
-    if team.min(float(diagonal.min(initial=1.0))) > 0:
-        return
     all_negative = not team.any((diagonal >= 0).any())
     with team.together():
         if (diagonal <= 0).any():

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from parcg.compiled import sweep
+from parcg.compiled import kernel, sweep
 from parcg.compiled.calls import Call, Program, bound_range, counted_as, python_call
 from parcg.compiled.clock import PRODUCT
 from parcg.compiled.processor import REGISTER_LANES
@@ -35,6 +35,7 @@ class LinearMap:
     # which slows a product that does not use it by a quarter.
     lanes: tuple[int, ...] = (0,) * min(REGISTER_LANES, 4)
     version = 0  # counts the changes of its values, after each of which products must be bound again
+    _range = -1, (1.0, 1.0)
     _kept: tuple[object, np.ndarray, np.ndarray, Program] | None = None
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
@@ -77,6 +78,13 @@ class LinearMap:
     def follow(self) -> None:
         """If this is a copy of another matrix, take that one's present values."""
 
+    def diagonal_range(self) -> tuple[float, float]:
+        """Its least and greatest entries. Collective."""
+        if self._range[0] != self.version and self.diagonal is not None:
+            negated, greatest = self.ownership.team.max(_extremes(self.diagonal)).tolist()
+            self._range = self.version, (-negated, greatest)
+        return self._range[1]
+
     def padded_diagonal(self) -> np.ndarray:
         assert self.diagonal is not None
         return padded(self.diagonal)
@@ -110,6 +118,15 @@ def stretches(steps: int, nbytes: int, has_tests: bool) -> list[tuple[int, int]]
 
 def with_tests(call: Call, ranges: list[tuple[int, int]], tests: list[Call]) -> list[Call]:
     return [each for start, stop in ranges for each in (*tests, call.over(start, stop))][len(tests) :]
+
+
+@kernel
+def _extremes(values: np.ndarray) -> tuple[float, float]:
+    """The least, negated, and the greatest. NaN counts as the least of all."""
+    negated = greatest = -np.inf
+    for value in values:
+        negated, greatest = max(negated, -value if value == value else np.inf), max(greatest, value)
+    return negated, greatest
 
 
 @sweep

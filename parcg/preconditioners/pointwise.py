@@ -54,17 +54,17 @@ class Identity(Pointwise):
 
     def __init__(self, A: LinearMap) -> None:
         super().__init__(A.ownership, padded(np.ones(A.ownership.local_size)))
-        self._diagonal = A.diagonal
+        self._A = A
         self.refresh()
 
     def refresh(self) -> None:
-        team, diagonal = self.ownership.team, self._diagonal
-        if diagonal is None:
+        if (diagonal := self._A.diagonal) is None:
             return
-        ordinary = diagonal <= _PENALTY_RATIO * team.min(float(diagonal.min(initial=math.inf)))
-        largest = team.max(float(diagonal.max(initial=0.0, where=ordinary)))
-        self.eigenvalue_scale = math.ldexp(0.5, math.frexp(largest)[1])
-        self.divisors[:] = np.where(ordinary, self.eigenvalue_scale, diagonal)
+        least, largest = self._A.diagonal_range()
+        if has_penalties := largest > (limit := _PENALTY_RATIO * least):
+            largest = self.ownership.team.max(float(diagonal.max(initial=0.0, where=diagonal <= limit)))
+        self.eigenvalue_scale = scale = math.ldexp(0.5, math.frexp(largest)[1])
+        self.divisors[:] = np.where(diagonal <= limit, scale, diagonal) if has_penalties else scale
 
 
 @kernel

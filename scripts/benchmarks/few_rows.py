@@ -13,7 +13,7 @@ from benchmarks.table import Table
 from benchmarks.timing import medians, team, timed
 from parcg.reference.petsc_solver import PetscSolver
 
-_RTOL, _ROUNDS = 1e-6, 101
+_RTOL = 1e-6
 
 
 def run(selection: Selection) -> None:
@@ -23,7 +23,7 @@ def run(selection: Selection) -> None:
     for case in cases:
         A = parcg.Matrix.from_local_rows(case.model.rows)
         trials = {method: parcg_trial(case, A, method) for method in ("pipelined", "classic")}
-        seconds = medians(trials | {rival: in_cheaper_norm(case, rival) for rival in ("pipecg", "cg")}, _ROUNDS)
+        seconds = medians(trials | {rival: in_cheaper_norm(case, rival) for rival in ("pipecg", "cg")}, _rounds(case))
         cells = [
             cell
             for ours, rival in (("pipelined", "pipecg"), ("classic", "cg"))
@@ -47,12 +47,16 @@ def _solves(case: Case, A: parcg.Matrix) -> list[object]:
         name: partial(_seconds, parcg.Solver(A, preconditioner=name, rtol=_RTOL).solve, b) for name in ("jacobi", "amg")
     }
     trials |= {"cg": _petsc_solve(case), "multigrid": _fastest([_petsc_solve(case, **each) for each in rivals])}
-    alone = medians(trials, _ROUNDS)
+    alone = medians(trials, _rounds(case))
     rival = _fastest([partial(race.petsc, "rival", **each) for each in rivals])
-    whole = medians({"amg": partial(race.ours, "amg", preconditioner="amg"), "rival": rival}, _ROUNDS // 5)
+    whole = medians({"amg": partial(race.ours, "amg", preconditioner="amg"), "rival": rival}, _rounds(case) // 3)
     jacobi = 1e3 * alone["jacobi"], 1e3 * alone["cg"], alone.ratio("cg", "jacobi")
     multigrid = 1e3 * alone["amg"], 1e3 * alone["multigrid"], alone.ratio("multigrid", "amg")
     return [*jacobi, *multigrid, whole.ratio("rival", "amg")]
+
+
+def _rounds(case: Case) -> int:
+    return 101 if case.rows < 30_000 else 15
 
 
 def _petsc_solve(case: Case, **settings: Any) -> Callable[[], float]:

@@ -104,8 +104,10 @@ def _validate(settings: Settings, system: System, columns: list[Column], record:
 
 def _warm_up(solver: Solver, system: System) -> float:
     """Take two iterations, so that loading their kernels is not timed as solving. Return the seconds."""
-    began = perf_counter()
-    engine_of(solver).run(*system.column(0), State.stop)
+    began, engine = perf_counter(), engine_of(solver)
+    reviewer, engine.reviewer = engine.reviewer, None  # auto's choices must not depend on whether this ran
+    engine.run(*system.column(0), State.stop)
+    engine.reviewer = reviewer
     return perf_counter() - began
 
 

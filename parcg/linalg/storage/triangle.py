@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from parcg.compiled import kernel
+from parcg.compiled.calls import address_of
 
 WINDOW = 1024  # rows; products work through the block a window at a time
 
@@ -135,7 +136,7 @@ def aligned_zeros(size: int, dtype: type = np.float64) -> np.ndarray:
     """Zeros that start on a cache line, so that no SIMD load straddles two."""
     itemsize = np.dtype(dtype).itemsize
     raw: np.ndarray = np.zeros(size + 64 // itemsize, dtype)
-    skip = -raw.ctypes.data % 64 // itemsize
+    skip = -address_of(raw) % 64 // itemsize
     return raw[skip : skip + size]
 
 

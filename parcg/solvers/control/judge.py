@@ -93,7 +93,7 @@ class Judge:
     def _norms(self, r: np.ndarray, x: np.ndarray, d: np.ndarray) -> list[float]:
         """‖r‖, ‖D⁻¹r‖, ‖x‖ and ‖D x‖, in one pass and one message unless their squares leave the range."""
         if not self._team.sum_block:
-            squares = self._team.sum(np.array(_squares(r, x, d))).tolist()
+            squares = self._team.sum(_squares(r, x, d)).tolist()
             if all(1e-280 < square < 1e280 for square in squares):
                 return [math.sqrt(square) for square in squares]
         return [norm(self._team, vector) for vector in (r, r / d, x, x * d)]

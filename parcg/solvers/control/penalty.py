@@ -30,12 +30,10 @@ class Penalties:
     @classmethod
     def possible_in(cls, A: LinearMap) -> "Penalties | None":
         """The ordinary diagonal entry is the lowest decile of those that are well below the largest."""
-        if A.diagonal is None:
+        team, d, (least, largest) = A.ownership.team, A.diagonal, A.diagonal_range()
+        if d is None or not least < largest / _MILD:
             return None
-        team, d = A.ownership.team, A.diagonal
-        lesser = d[d < team.max(float(d.max(initial=0.0))) / _MILD]
-        if not team.any(len(lesser)):
-            return None
+        lesser = d[d < largest / _MILD]
         counts = team.sum(np.bincount(np.frexp(lesser)[1] + _LOWEST_ORDER, minlength=_ORDERS)).cumsum()
         return cls(A, d, math.ldexp(1.0, int(np.searchsorted(counts, 0.1 * counts[-1])) - _LOWEST_ORDER))
 

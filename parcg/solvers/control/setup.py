@@ -134,5 +134,5 @@ class Setup:
 
 def require_definite_diagonal(backend: Backend) -> None:
     """Collective."""
-    if (diagonal := backend.map.diagonal) is not None:
+    if (diagonal := backend.map.diagonal) is not None and not backend.map.diagonal_range()[0] > 0:
         require_positive_diagonal(backend.numbering.to_user(diagonal), backend.numbering.user, backend.origin)

@@ -41,7 +41,7 @@ class Classic(Method):
     sum_count = 2
 
     def solution(self, column: int = 0) -> np.ndarray:
-        return self.vector("x", column) + self.scalars[column]["pending"] * self.vector("p", column)
+        return self.vector("x", column) + self.scalars["pending"][column] * self.vector("p", column)
 
     def restore(self, scalars: Mapping[str, float], vectors: Mapping[str, np.ndarray], column: int = 0) -> None:
         super().restore(scalars, vectors, column)

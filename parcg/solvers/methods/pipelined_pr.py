@@ -69,10 +69,10 @@ class PipelinedPR(Method):
         self.scalar_table[0] = [*(scalars.get(name, 0.0) for name in self.scalar_keys[:-1]), 1.0]
 
     def _begin(self) -> None:
-        self.scalars["weight"] = 1.0
+        self.scalar_table[0, -1] = 1.0
         self._first_update()
-        self.scalar_table[0, :3] = *self.sums.totals[:2].tolist(), 0.0
-        self.scalars["rounding"] = math.sqrt(abs(self.sums.totals[1]))
+        rr, gamma = self.sums.totals.tolist()[:2]
+        self.scalar_table[0] = rr, gamma, 0.0, 0.0, 0.0, 0.0, math.sqrt(abs(gamma)), 1.0
 
     def _bind(self) -> Call:
         sums, update = self.sums, self._update_pass()
