@@ -45,6 +45,7 @@ class Ladder:
         self._expects_search = nonzeros > _LONG_ROWS * rows and not has_hints
         self._solves, self._version = 0, backend.map.version  # begun with the matrix's present values
         self._factor_cost = self._costs.least_factorisation  # until the rows have been ordered
+        self._plan: Any = None  # that order, while it has not yet been worth factorising
         self._searched_out: object = None  # the rung on which the search last gained nothing
         self._offer: tuple[object, Switch | None] = None, None  # for the other columns of a batch
 
@@ -148,11 +149,14 @@ class Ladder:
 
         A: Any = self._backend.map
         try:
-            self._factor_cost = (factors := plan_factors(A)).cost
-            return Cholesky(A, factors, self._null is not None) if self._price(factors.cost, digits) < limit else None
+            factors, self._plan = self._plan or plan_factors(A), None
+            self._factor_cost = factors.cost
+            if self._price(factors.cost, digits) < limit:
+                return Cholesky(A, factors, self._null is not None)
+            self._plan = factors
         except InputError:
             self._factor_cost = Cost(math.inf, 0.0)
-            return None
+        return None
 
     def _next_amg(self, M: Preconditioner) -> Cost:
         return self._costs.search if M.name == "amg" else self._costs.amg
