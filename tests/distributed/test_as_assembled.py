@@ -173,8 +173,8 @@ def test_a_quadratic_is_that_of_the_matrix_given(comm):
 
 
 def test_a_tolerance_of_zero_ends_cleanly(comm):
-    A = distribute(np.diag([-49.0, 49.0]), comm)
+    A = distribute(np.diag([-49.0, -49.0]), comm)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", parcg.ConvergenceWarning)
         result = parcg.solve(A, part(A, [1, 1]), rtol=0)
-    assert result.status == "stagnated" and everywhere(result.x, comm).tolist() == [-1 / 49, 1 / 49]
+    assert result.status == "stagnated" and everywhere(result.x, comm).tolist() == [-1 / 49, -1 / 49]

@@ -6,6 +6,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 import parcg
+from parcg.linalg.checks import Origin, require_symmetry
 from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.operator import backend_of
 from parcg.linalg.split import split_rows
@@ -98,6 +99,7 @@ def test_global_indices_beyond_32_bits(comm):
     rows = sparse.csr_array((rows.data, rows.indices + np.array([offset]), rows.indptr), (rows.shape[0], offset + 200))
     y = np.empty(ownership.local_size)
     split = split_rows(rows, ownership.owned.start)
-    DistributedMatrix(split, Halo(ownership, split.ghosts)).apply(X[mine], y)
+    halo = Halo(ownership, split.ghosts)
+    DistributedMatrix(require_symmetry(rows, split, halo, Origin()), halo).apply(X[mine], y)
     np.testing.assert_allclose(y, (MATRIX @ X)[mine], atol=1e-13)
     assert Halo(ownership, np.array([offset + 199])).fetch(X[mine])[0] == X[199]
