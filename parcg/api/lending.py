@@ -27,8 +27,10 @@ def precondition(engine: Engine, values: np.ndarray) -> np.ndarray:
     block = values[:, None] if values.ndim == 1 else values
     rows, width = block.shape
     if engine.backend.is_complex:  # a row for each part
-        parts = _in_blocks(engine, np.stack([block.real, block.imag], axis=1).reshape(2 * rows, width))
-        image = parts[::2] + 1j * parts[1::2]
+        both = np.hstack([block, 1j * block])  # M may be only real-linear; (M b - i M ib) / 2 is complex-linear
+        parts = _in_blocks(engine, np.stack([both.real, both.imag], axis=1).reshape(2 * rows, 2 * width))
+        plain, rotated = np.hsplit(parts[::2] + 1j * parts[1::2], 2)
+        image = (plain - 1j * rotated) / 2
     elif engine.backend.team.any(np.iscomplexobj(block)):  # a column for each part
         image = _in_blocks(engine, np.ascontiguousarray(block, complex).view(float)).view(complex)
     else:

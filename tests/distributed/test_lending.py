@@ -46,6 +46,14 @@ def test_complex_vectors_and_matrices(comm):
         np.testing.assert_allclose(lent(whole, comm, "jacobi")(z), z / SHUFFLED.diagonal(), atol=1e-12)
 
 
+def test_complex_multigrid_is_linear_and_hermitian(comm):
+    phases = sparse.diags_array(np.exp(2j * np.pi * np.random.default_rng(3).random(1640)))
+    M = lent(sparse.csr_array(phases @ GRID @ phases.conj()), comm, "amg")
+    u, v = BLOCK[:, 0] + 1j * BLOCK[:, 1], BLOCK[:, 2]
+    np.testing.assert_allclose(M((2 + 3j) * u), (2 + 3j) * M(u), atol=1e-9)
+    assert np.vdot(v, M(u)) == pytest.approx(np.vdot(M(v), u))
+
+
 def test_the_null_space_is_removed_on_both_sides(comm):
     M, u = lent(GRID - sparse.diags_array(GRID.sum(axis=1)), comm, "amg", nullspace="constant"), BLOCK[:, 0]
     np.testing.assert_allclose(M(u + 5), M(u), atol=1e-9)
