@@ -47,7 +47,7 @@ class PetscKSP:
         self.reset(None)
 
     def create(self, ksp: Any) -> None:
-        HANDLES[self] = ksp.handle
+        HANDLES[self] = LIBRARY.KSPSetType, ksp.handle, b"cg"
         for norm, priority in ((_NORMS.UNPRECONDITIONED, 4), (_NORMS.NATURAL, 1), (_NORMS.NONE, 1)):
             LIBRARY.KSPSetSupportedNorm(ctypes.c_void_p(ksp.handle), norm, PETSc.PC.Side.LEFT, priority)
         self.setUp(ksp)
@@ -93,7 +93,8 @@ class PetscKSP:
             warnings.warn("parcg.PetscKSP gives PETSc no eigenvalues or singular values: use cg.", stacklevel=2)
         matrix, b_norm, (rtol, atol, _, _) = ksp.getOperators()[0], b.norm(), ksp.getTolerances()
         target, is_default = max(rtol * b_norm, atol), ask("KSPGetConvergenceTest", ksp, 3) == _DEFAULT_TEST
-        is_checked = is_default and matrix.getType() not in _INEXACT
+        is_checked = is_default and matrix.getType() not in _INEXACT and ksp.getNormType() != _NORMS.NONE
+        ksp.setResidualNorm(math.inf)  # in case the matrix is refused
         try:
             is_fresh, self._message = self._system.follow(matrix, copies_anyway), ""
             norm = _norm(ksp, b, x if ksp.getInitialGuessNonzero() else None)

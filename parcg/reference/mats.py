@@ -18,7 +18,8 @@ from parcg.parallel.team import Team
 from parcg.preconditioners.options import MOST_UNKNOWNS_A_NODE
 
 LIBRARY = ctypes.CDLL(PETSc.__file__)
-HANDLES: "weakref.WeakKeyDictionary[Any, int]" = weakref.WeakKeyDictionary()  # of our KSPs and PCs that exist
+# Of our KSPs and PCs that exist: the C function that sets the type, the handle, and a type of PETSc's own.
+HANDLES: "weakref.WeakKeyDictionary[Any, tuple[Any, int, bytes]]" = weakref.WeakKeyDictionary()
 
 
 class NumericalFailure(Exception):
@@ -50,7 +51,7 @@ class MatFollower:
         self.A: Any = None
         self.M: Any = None  # what the solver was given as its preconditioner
         self.solver: Solver | None = None
-        self._takes_symmetric_part, self._is_stale = takes_symmetric_part, False
+        self._takes_symmetric_part, self._is_stale, self._ignores_nullspace = takes_symmetric_part, False, False
         # What those were made from. Holding PETSc's objects keeps others from being created at the same address.
         self._version: tuple = ()
         self._settings: tuple = ()
@@ -60,7 +61,12 @@ class MatFollower:
         """Whether `A` has now been made from the Mat's present entries, or needs none."""
         if not is_assembled(mat):
             if self._version != (mat,):
-                self.A, self.solver, self._version = Applied(mat.mult, mat), None, (mat,)
+                self.A, self.solver, self._version, self._ignores_nullspace = (
+                    Applied(mat.mult, mat),
+                    None,
+                    (mat,),
+                    False,
+                )
             return True
         # The state counter misses some changes, such as a parallel axpy or a new block of a nest. A product sees them.
         team, image, version = team_of(mat), self._probed(mat), (mat, mat.stateGet())
@@ -68,19 +74,15 @@ class MatFollower:
             raise NumericalFailure("non_finite", "The matrix holds NaN or infinity.")
         if not team.any(copies_anyway or version != self._version or not np.array_equal(image, self._image)):
             return False
-        self._version, self._is_stale = (), True
+        self._version, self._is_stale, self._ignores_nullspace = (), True, False
         if not self._copy(petsc_rows(mat), team):
-            self.A = Applied(mat.mult, mat)
-            if self._takes_symmetric_part:
-                mirrored = mat.convert("aij", PETSc.Mat()).hermitianTranspose()
-                self.A = Matrix.from_local_rows((petsc_rows(mat) + petsc_rows(mirrored)) / 2, team)
-                mirrored.destroy()
+            self.A = _symmetric_part(mat) if self._takes_symmetric_part else Applied(mat.mult, mat)
         self._version, self._image = version, image
         return True
 
     def current_solver(self, mat: Any, method: str, preconditioner: Any, keeps_old: bool = False) -> Solver:
         """After `follow`. `preconditioner` is one of our names, or a PC."""
-        spaces = mat.getNullSpace(), mat.getNearNullSpace()
+        spaces = None if self._ignores_nullspace else mat.getNullSpace(), mat.getNearNullSpace()
         name = preconditioner if isinstance(preconditioner, str) else None
         settings = (method, name, None if name else preconditioner, *spaces)
         try:
@@ -97,6 +99,9 @@ class MatFollower:
                 self._is_stale = False
             engine_of(self.solver).follow_matrix()
         except InputError as error:
+            if spaces[0] and "null space" in str(error):  # it stays attached to a Mat that is no longer singular
+                self._ignores_nullspace = True
+                return self.current_solver(mat, method, preconditioner, keeps_old)
             if "not positive definite" not in str(error):
                 raise
             raise NumericalFailure("indefinite_matrix", str(error)) from None
@@ -145,6 +150,17 @@ def ask(function: str, thing: Any, results: int = 1) -> int:
     return slots[0].value
 
 
+def _symmetric_part(mat: Any) -> Matrix:
+    """Without the columns of fixed rows, half of which the average would put into those rows."""
+    rows, copy, free = petsc_rows(mat), mat.convert("aij", PETSc.Mat()), mat.createVecRight()
+    is_fixed = (rows != 0).sum(axis=1) == (rows.diagonal(mat.getOwnershipRange()[0]) != 0)
+    free.setArray(~is_fixed)
+    copy.diagonalScale(R=free)
+    mean = (petsc_rows(copy) + petsc_rows(copy.hermitianTranspose())) / 2
+    copy.destroy(), free.destroy()
+    return Matrix.from_local_rows(mean + rows.multiply(is_fixed[:, None]), team_of(mat))
+
+
 def _vectors(space: Any, A: Operator) -> np.ndarray | None:
     columns = [np.ones(len(A.owned))] if space and space.hasConstant() else []
     columns += [vector.getArray(readonly=True) for vector in space.getVecs()] if space else []
@@ -155,5 +171,5 @@ def _vectors(space: Any, A: Operator) -> np.ndarray | None:
 def _spare_from_petsc_finalize() -> None:
     """petsc4py 3.18 destroys what is left only after Python has ended, and a Python KSP or PC then crashes."""
     if not PETSc.Sys.isFinalized():
-        for handle in HANDLES.values():
-            LIBRARY.PetscObjectReference(ctypes.c_void_p(handle))
+        for _, (set_type, handle, name) in list(HANDLES.items()):  # holding the keys keeps what they refer to
+            set_type(ctypes.c_void_p(handle), name)

@@ -27,7 +27,7 @@ class PetscPC:
         self.reset(None)
 
     def create(self, pc: Any) -> None:
-        HANDLES[self] = pc.handle
+        HANDLES[self] = LIBRARY.PCSetType, pc.handle, b"none"
 
     def destroy(self, pc: Any) -> None:
         HANDLES.pop(self, None)

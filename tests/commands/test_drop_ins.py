@@ -66,3 +66,26 @@ def test_a_petsc_program_prints_cgs_monitors_and_ends_well_without_destroying_it
         )
         assert len(theirs) > 8
         np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+
+
+SNES_PROGRAM = """
+import sys, petsc4py
+petsc4py.init(sys.argv)
+from petsc4py import PETSc
+
+A = PETSc.Mat().createAIJ(2, csr=([0, 2, 4], [0, 1, 0, 1], [2.0, -1.0, -1.0, 2.0]))
+(x, f), snes = A.createVecs(), PETSc.SNES().create()
+snes.setFunction(lambda snes, x, f: A.mult(x, f), f)
+snes.setJacobian(lambda *_: None, A)
+snes.setFromOptions()
+x.set(1.0)
+snes.solve(None, x)
+assert snes.getConvergedReason() > 0
+"""
+
+
+@needs_petsc
+def test_a_program_ends_well_without_destroying_its_snes():
+    options = "-ksp_type python -ksp_python_type parcg.PetscKSP -pc_type python -pc_python_type parcg.PetscPC"
+    done = run_python("-c", SNES_PROGRAM, *options.split(), "-pc_parcg_type", "jacobi")
+    assert done.returncode == 0, done.stdout + done.stderr

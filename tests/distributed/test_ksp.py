@@ -344,7 +344,7 @@ def test_numerical_failures_are_reasons_and_the_next_solve_works(program, comm, 
     for faulty, reason in [(MATRIX - 100 * last, -10), (MATRIX + np.nan * last, -9)] * 2:
         take_values(run, faulty)
         run.solve()
-        assert run.ksp.getConvergedReason() == reason
+        assert run.ksp.getConvergedReason() == reason and run.ksp.getResidualNorm() > 1e-4 * run.b.norm()
         take_values(run, MATRIX)
         run.solve()
         assert run.ksp.getConvergedReason() == 2 and run.residual() <= 1e-5
@@ -512,6 +512,31 @@ def test_the_pc_takes_a_name_and_the_symmetric_part_of_a_matrix_with_convection(
     run = program(f"-ksp_type gmres {OUR_PC} -ksp_rtol 1e-10", GRID + wind)
     run.solve()
     assert run.ksp.its < 25 and run.residual() < 1e-8
+
+
+@pytest.mark.parametrize("options", [f"-ksp_type gmres {OUR_PC}", f"{OURS} {AMG}"])
+@pytest.mark.parametrize("scale", [1e3, -1])
+def test_the_symmetric_part_leaves_fixed_rows_fixed(program, scale, options):
+    whole = with_fixed_rows(sparse.csr_array(scale * (GRID + 1e-6 * sparse.triu(GRID, 1))), np.arange(0, 1640, 40))
+    run = program(f"{options} -ksp_rtol 1e-10", whole)
+    run.b.array[np.arange(*run.b.getOwnershipRange()) % 40 == 0] = 0
+    run.solve()
+    assert run.ksp.getConvergedReason() == 2 and run.ksp.its < 25 and run.residual() < 1e-8
+
+
+def test_without_a_norm_an_exact_solve_has_converged(program):
+    run = program(f"{OURS} -pc_type jacobi -ksp_norm_type none", sparse.diags_array(1.0 + np.arange(156) % 2))
+    run.solve()
+    assert run.ksp.getConvergedReason() > 0 and run.residual() < 1e-15
+
+
+def test_a_null_space_counts_only_while_it_is_one(program, PETSc, comm):
+    run = program(f"{OURS} {AMG} -ksp_rtol 1e-9", GRID - sparse.diags_array(GRID.sum(axis=1)))
+    run.matrix.setNullSpace(constant := PETSc.NullSpace().create(constant=True, comm=comm))
+    constant.remove(run.b)
+    for shift in (0.0, 0.5, 0.5, -1.0):
+        run.matrix.shift(shift)
+        assert abs(run.solve().mean()) < 1e-9 and run.ksp.getConvergedReason() == 2 and run.residual() <= 1e-9
 
 
 def test_the_pc_takes_blocks_of_vectors(program, PETSc, comm):
