@@ -74,18 +74,21 @@ def levels(whole, comm, threshold, **options):
     candidates, size = near_null_vectors(AmgOptions(**options), numbering := backend_of(A).numbering, None)
     matrices, prolongations = [], []
     finest = Finest(backend_of(A).map, numbering, Nodes.consecutive(numbering, size) if size > 1 else None)
-    built = coarsen(
-        first := NodeMatrix(finest.parts()),
-        smoother_of(first),
-        finest.by_nodes(candidates),
-        SmoothedAggregation(threshold),
-        False,
-    )
-    for level, _, P, coarse in built:
+    first, aggregation = NodeMatrix(finest.parts()), SmoothedAggregation(threshold)
+
+    def record(level):
         columns = np.concatenate([np.array(level.nodes.owned, int), level.halo.ghosts])
         matrices.append(whole_matrix(level.full, columns, level.nodes.global_size, comm))
+
+    def coarsening(level, vectors):
+        record(level)  # before it is halved
+        return aggregation(level, vectors)
+
+    for level, _, P, coarse in coarsen(first, smoother_of(first), finest.by_nodes(candidates), coarsening, False):
         if P is not None:
             prolongations.append(whole_matrix(P.rows, P.coarse_nodes, coarse.global_size, comm))
+        elif len(matrices) == len(prolongations):
+            record(level)
     return matrices, prolongations
 
 

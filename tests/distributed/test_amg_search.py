@@ -137,8 +137,8 @@ def test_a_good_cycle_is_not_searched_and_the_search_comes_to_an_end(comm):
     whole = sparse.csr_array(plane_strain(40, 30)[0] + sparse.eye_array(2400))
     A, solver = set_up(whole, comm)
     M, before = engine_of(solver).M, iterations(whole, A, solver, comm)
-    assert M.sizes[0].block_size == 2 and not M.searched
-    assert not all(M.improve() for _ in range(6)) and M.searched
+    assert M.sizes[0].block_size == 2 and M._modes is None
+    assert not all(M.improve() for _ in range(6)) and M._modes is not None
     assert iterations(whole, A, solver, comm) <= before
 
 

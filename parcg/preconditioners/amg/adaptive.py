@@ -4,16 +4,14 @@ from typing import cast
 
 import numpy as np
 
-from parcg.compiled import kernel
 from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.numbering import Numbering
-from parcg.preconditioners.amg.block_rows import BlockRows
 from parcg.preconditioners.amg.candidates import near_null_vectors
 from parcg.preconditioners.amg.cycle import Cycle
 from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.node_matrix import NodeMatrix
 from parcg.preconditioners.amg.nodes import Nodes, find_nodes
-from parcg.preconditioners.amg.search import Trial, lowest_modes, noise, trial
+from parcg.preconditioners.amg.search import Trial, lowest_modes, noise, trial, untied_diagonal
 from parcg.preconditioners.amg.smoother import Smoother
 from parcg.preconditioners.options import MOST_UNKNOWNS_A_NODE, AmgOptions, AutoOptions
 
@@ -44,14 +42,18 @@ class Amg(Cycle):
             self._finest = Finest(A, numbering, nodes)
             matrix = NodeMatrix(self._finest.parts())
         is_given = options.coordinates is not None or options.near_nullspace is not None
-        self._start = vectors if is_given or nullspace is not None or self._finest.size > 1 else None
+        is_known = is_given or nullspace is not None or self._finest.size > 1
+        self._start = self._finest.by_nodes(vectors) if is_known else None
         self._given = vectors if is_given else self._null
-        self._begin(matrix)
+        self.build(matrix, self._start)
+        del matrix, vectors
+        self._begin_search()
 
     def rebuild(self) -> None:
         """A wholly new hierarchy, for the values that the matrix has now."""
         with np.errstate(all="ignore"):  # overflow ends in a status of the solve
-            self._begin(NodeMatrix(self._finest.parts()))
+            self.build(NodeMatrix(self._finest.parts()), self._start)
+            self._begin_search()
 
     def refresh(self) -> None:
         super().refresh()
@@ -62,24 +64,19 @@ class Amg(Cycle):
         with np.errstate(all="ignore"):
             if self._values_read != self._A.version:
                 self.refresh()
-            return not self._is_settled and self._improve(NodeMatrix(self._finest.parts()))
-
-    @property
-    def searched(self) -> bool:
-        return self._modes is not None
+            return not self._is_settled and self._improve()
 
     def describe(self) -> str:
         return super().describe() + f"\nnear-null vectors from {self.rounds} round(s) of search" * (self.rounds > 0)
 
-    def _begin(self, matrix: NodeMatrix) -> None:
+    def _begin_search(self) -> None:
         self.rounds, self._is_settled = 0, self._given.shape[1] + 2 > MOST_UNKNOWNS_A_NODE
         self._modes, self._trial, self._values_read = None, None, self._A.version
-        self.build(matrix, self._start)
         self._is_settled |= not isinstance(self.levels[0].solver, Smoother)
         # With no more vectors than a node has unknowns, a structure's rotations may be missing.
-        if self._searches_unasked and self._start is not None and self._start.shape[1] <= matrix.block_size > 1:
+        if self._searches_unasked and self._start is not None and self._start.shape[2] <= self._finest.size > 1:
             while not self._is_settled and self._tried().lowest < _POOR:
-                self._improve(matrix)
+                self._improve()
 
     def _tried(self) -> Trial:
         if self._trial is None:
@@ -88,44 +85,24 @@ class Amg(Cycle):
             self._trial = trial(self._A, self, load, steps=6)
         return self._trial
 
-    def _improve(self, matrix: NodeMatrix) -> bool:
-        count = min(2**matrix.block_size, 8)  # more would make the coarse levels too dense
-        masses = self._finest.by_rows(_untied_diagonal(matrix))
+    def _improve(self) -> bool:
+        count = min(2**self._finest.size, 8)  # more would make the coarse levels too dense
+        masses = untied_diagonal(self._A, self._finest.node_numbers())
         if self._modes is None:
             self._modes = noise(self._numbering.user_indices(), count) / np.sqrt(self._A.diagonal)[:, None]
         self._modes, fall = lowest_modes(self._A, self, masses, self._modes)
+        self._vectors.pop(count, None)
+        self._finest.free_buffers()
         self._is_settled = True
         if fall < _WORTH_BUILDING:
             return False
-        found = np.hstack([self._given, self._modes[:, : max(count - self._given.shape[1], 2)]])
-        found /= matrix.team.max(np.abs(found).max(axis=0, initial=0.0))
         before, levels, self._trial = self._tried(), self.levels, None
-        self._vectors.pop(count, None)
-        self.build(matrix, found, cast(Smoother, levels[0].solver))
+        found = np.hstack([self._given, self._modes[:, : max(count - self._given.shape[1], 2)]])
+        found = self._finest.by_nodes(found / self.ownership.team.max(np.abs(found).max(axis=0, initial=0.0)))
+        self.build(NodeMatrix(self._finest.parts()), found, cast(Smoother, levels[0].solver))
         if not self._tried().energy > before.energy:
             self.use(levels)
             return False
         self.rounds += 1
         self._is_settled = self.rounds == _MOST_ROUNDS
         return True
-
-
-def _untied_diagonal(A: NodeMatrix) -> np.ndarray:
-    """What is left of each diagonal entry when the most tightly coupled unknown is free to follow.
-
-    With the diagonal itself for masses, the lowest modes would all sit at the penalty springs.
-    """
-    ties = np.zeros_like(A.point_diagonal)
-    _tightest(A.full, A.with_ghosts(1 / A.point_diagonal), ties)
-    return np.maximum(A.point_diagonal - ties, 1e-12 * A.point_diagonal)
-
-
-@kernel
-def _tightest(A: BlockRows, inverse_diagonal: np.ndarray, ties: np.ndarray) -> None:
-    for node in range(len(ties)):
-        for entry in range(A.pointers[node], A.pointers[node + 1]):
-            other = A.columns[entry]
-            for r in range(ties.shape[1] if other != node else 0):
-                for c in range(ties.shape[1]):
-                    value = A.values[entry, r, c]
-                    ties[node, r] = max(ties[node, r], value * inverse_diagonal[other, c] * value)

@@ -3,6 +3,7 @@
 Kernels take a block's height and width as tuples of that length, so that Numba unrolls the loops over them.
 """
 
+import ctypes
 from collections.abc import Sized
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from parcg.compiled import kernel
 from parcg.compiled.simd import load, spread, store, zeros
 
 Pattern = tuple[np.ndarray, np.ndarray]  # pointers and columns
+_WORTH_RELEASING = 2**24  # bytes
 
 
 class BlockRows(NamedTuple):
@@ -30,15 +32,14 @@ class BlockRows(NamedTuple):
     def widths(self) -> tuple[tuple, tuple]:
         return (0,) * self.values.shape[1], (0,) * self.values.shape[2]
 
-    def row_numbers(self) -> np.ndarray:
-        """The row of each block."""
-        return np.repeat(np.arange(self.size, dtype=np.uint32), np.diff(self.pointers))
-
-    def of_rows(self, rows: np.ndarray) -> "BlockRows":
-        lengths = self.pointers[rows + 1] - self.pointers[rows]
+    def of_rows(self, rows: np.ndarray | slice, ends: np.ndarray | None = None) -> "BlockRows":
+        lengths = (self.pointers[1:][rows] if ends is None else ends) - self.pointers[rows]
         pointers = np.append(0, np.cumsum(lengths))
         positions = np.repeat(self.pointers[rows] - pointers[:-1], lengths) + np.arange(pointers[-1])
-        return BlockRows(pointers, self.columns[positions], self.values[positions])
+        return BlockRows(pointers, self.columns.take(positions), self.values.take(positions, axis=0))
+
+    def trimmed(self) -> "BlockRows":
+        return BlockRows(self.pointers, self.columns[: self.pointers[-1]], self.values[: self.pointers[-1]])
 
     def to_scipy(self, column_count: int) -> sparse.csr_array | sparse.bsr_array:
         """Shares the values."""
@@ -61,12 +62,10 @@ def empty_rows(size: int, capacity: int, height: int, width: int) -> BlockRows:
     return BlockRows(np.zeros(size + 1, np.int64), np.empty(capacity, np.uint32), values)
 
 
-def with_pattern(pattern: Pattern, height: int, width: int) -> BlockRows:
-    return BlockRows(*pattern, empty_rows(0, len(pattern[1]), height, width).values)
-
-
-def trimmed(rows: BlockRows) -> BlockRows:
-    return BlockRows(rows.pointers, rows.columns[: rows.pointers[-1]], rows.values[: rows.pointers[-1]])
+def release_free_pages(needed: int) -> None:
+    """Before a step that needs so many bytes. glibc keeps freed arrays resident, as gaps that the next may not fit."""
+    if needed > _WORTH_RELEASING and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
 
 
 def transposed(rows: BlockRows, column_count: int) -> BlockRows:
@@ -78,20 +77,10 @@ def transposed(rows: BlockRows, column_count: int) -> BlockRows:
 
 def distinct(i: np.ndarray, j: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pointers and columns of the pattern that has the places (i, j), and where each of them is in it."""
-    pointers, columns, places = (
-        np.zeros(shape[0] + 1, np.int64),
-        np.empty(len(i), np.uint32),
-        np.empty(len(i), np.int64),
-    )
-    _number(
-        *group(i, shape[0]), j.astype(np.uint32, copy=False), np.full(shape[1], -1, np.int64), pointers, columns, places
-    )
+    pointers, slots = np.zeros(shape[0] + 1, np.int64), np.full(shape[1], -1, np.int64)
+    columns, places = np.empty(len(i), np.uint32), np.empty(len(i), np.int64)
+    _number(*group(i, shape[0]), j.astype(np.uint32, copy=False), slots, pointers, columns, places)
     return pointers, columns[: pointers[-1]], places
-
-
-def add_blocks(blocks: np.ndarray, places: np.ndarray, flipped: np.ndarray, sums: np.ndarray) -> None:
-    """Adds each square block, or its transpose, to sums[place]."""
-    _add_blocks(blocks, places, flipped, any_width(blocks.shape[1]), sums)
 
 
 def group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +108,7 @@ def product(
         larger = empty_rows(0, 2 * len(result.columns), height, width)
         larger.columns[:filled], larger.values[:filled] = result.columns[:filled], result.values[:filled]
         result = larger._replace(pointers=result.pointers)
-    return trimmed(result)
+    return result.trimmed()
 
 
 def product_again(
@@ -127,7 +116,7 @@ def product_again(
 ) -> BlockRows:
     """The `product` of factors with new values, given the pattern that it had."""
     shape = left.values.shape[1], right.values.shape[2]
-    result, sums = with_pattern(pattern, *shape), np.zeros((column_count, *shape))
+    result, sums = BlockRows(*pattern, np.empty((len(pattern[1]), *shape))), np.zeros((column_count, *shape))
     _multiply(*left, ends, *right, left.widths[0], *right.widths, sums, None, *result, 0)
     return result
 
@@ -180,7 +169,8 @@ def _number(
 
 
 @kernel
-def _add_blocks(blocks: np.ndarray, places: np.ndarray, flipped: np.ndarray, width: Sized, sums: np.ndarray) -> None:
+def add_blocks(blocks: np.ndarray, places: np.ndarray, flipped: np.ndarray, width: Sized, sums: np.ndarray) -> None:
+    """Adds each square block, or its transpose, to sums[place]."""
     for k in range(len(places)):
         for r in range(len(width)):
             for c in range(len(width)):

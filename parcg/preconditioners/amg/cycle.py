@@ -57,14 +57,12 @@ class Cycle(Preconditioner):
     _nullity: int
 
     def build(self, A: NodeMatrix, candidates: np.ndarray | None, smoother: Smoother | None = None) -> None:
-        """From the first level's matrix and near-null vectors in working order. Without those, one is guessed."""
+        """From the first level's matrix and near-null vectors, by nodes. Without those, one is guessed."""
         smoother = smoother or smoother_of(A)
-        if candidates is not None:
-            candidates = self._finest.by_nodes(candidates)
-        else:
+        if candidates is None:
             candidates = (near_null_vector(A, smoother) if smoother else np.ones(A.size)).reshape(-1, 1, 1)
-        A.lower = A.lower.of_rows(np.arange(0))  # the smoother has it now
         for is_second_try in (False, True):
+            A = NodeMatrix(self._finest.parts()) if is_second_try else A  # the first has halved it
             with contextlib.suppress(DeadEnd):
                 levels = coarsen(A, smoother, candidates, SmoothedAggregation(self._threshold), is_second_try)
                 return self.use(list(starmap(self._stored, levels)))
@@ -92,8 +90,8 @@ class Cycle(Preconditioner):
                 if depth < len(self._products):
                     parts = self._products[depth].product_again(matrix)
                 elif transfer is not None:
-                    self._products.append(Galerkin(matrix, transfer.prolongation(), transfer.coarse))
-                    parts = self._products[depth].product(matrix)
+                    self._products.append(Galerkin(transfer.coarse, is_repeated=True))
+                    parts = self._products[depth].product(matrix, transfer.prolongation())
         self.version += 1
 
     @property

@@ -67,9 +67,14 @@ class Finest:
         moved = self._permutation.to_working(vectors) if self._permutation else vectors
         return np.ascontiguousarray(moved).reshape(-1, self.size, vectors.shape[1])
 
-    def by_rows(self, vector: np.ndarray) -> np.ndarray:
-        """Back into the working order."""
-        return self._permutation.to_user(vector.ravel()) if self._permutation else vector.ravel()
+    def node_numbers(self) -> np.ndarray:
+        """Of each working row."""
+        return np.array(self._target.owned, np.int64) if self._rows is None else self._rows // self.size
+
+    def free_buffers(self) -> None:
+        """Those of the messages. Calls that are bound keep theirs."""
+        if old := self._permutation:
+            self._permutation = Permutation(old.user, old.working, old.new_indices)
 
     def around(self, cycle: Callable[[np.ndarray, np.ndarray], list[Call]], b: np.ndarray, x: np.ndarray) -> list[Call]:
         """The calls of a `cycle` that takes vectors in the first level's order."""

@@ -10,6 +10,7 @@ from parcg.parallel.ownership import Ownership
 from parcg.preconditioners.amg.block_rows import (
     BlockRows,
     add_blocks,
+    any_width,
     distinct,
     group,
     product,
@@ -26,25 +27,30 @@ _WIDER = 8  # times as many blocks may the factor HP have
 class Galerkin:
     """The product for one P and one pattern of A. All is collective."""
 
-    def __init__(self, A: NodeMatrix, P: Prolongation, coarse: Ownership) -> None:
-        """`coarse` says which rank gets each coarse node."""
-        self._extended, self._names = _with_ghost_rows(A, P)
-        self._restriction, self._coarse = transposed(P.rows, len(P.coarse_nodes)), coarse
+    def __init__(self, coarse: Ownership, is_repeated: bool = False) -> None:
+        """`coarse` says which rank gets each coarse node. Unless `is_repeated`, each factor is freed once used."""
+        self._coarse, self._is_repeated = coarse, is_repeated
 
-    def product(self, A: NodeMatrix, most: float = np.inf) -> Parts | None:
+    def product(self, A: NodeMatrix, P: Prolongation, most: float = np.inf) -> Parts | None:
         """None if it is clear early on that there would be over `most` nonzeros."""
-        restriction, width = self._restriction, len(self._names)
-        expected = 5 * len(self._extended.columns)  # blocks of either factor; unused room takes no memory
+        extended, self._names = _with_ghost_rows(A, P)
+        width, expected = len(self._names), 5 * len(extended.columns)  # blocks of either factor
         uneven = min(max(A.team.size, 2), _UNEVEN)
-        share = (uneven * most / A.nonzeros * (A.full.values.size + 1) + _SMALL) / restriction.values.shape[1] ** 2
-        HP = product(A.full, A.middles, self._extended, width, expected, _WIDER * share)
+        share = (uneven * most / A.nonzeros * (2 * A.full.values.size + 1) + _SMALL) / extended.values.shape[2] ** 2
+        HP = product(A.full, A.middles, extended, width, expected, _WIDER * share)
+        if self._is_repeated:
+            self._extended = extended
+        del extended
+        restriction = transposed(P.rows, len(P.coarse_nodes))
         C = HP and product(restriction, restriction.pointers[1:], HP, width, expected, share)
         if A.team.any(C is None) or C is None or HP is None:
             return None
-        self._patterns = HP[:2], C[:2]
-        del HP
+        if self._is_repeated:
+            self._restriction, self._patterns = restriction, (HP[:2], C[:2])
+        terms = self._terms(A, restriction)
+        del HP, restriction
         self._assembly = Assembly(C, self._names, self._coarse)
-        return self._assembly.parts(C.values)._replace(terms=self._terms(A))
+        return self._assembly.parts(C.values)._replace(terms=terms)
 
     def product_again(self, A: NodeMatrix) -> Parts:
         """After `product`, for new values. It costs only the arithmetic."""
@@ -52,11 +58,10 @@ class Galerkin:
         HP = product_again(A.full, A.middles, self._extended, width, self._patterns[0])
         C = product_again(restriction, restriction.pointers[1:], HP, width, self._patterns[1])
         del HP
-        return self._assembly.parts(C.values)._replace(terms=self._terms(A))
+        return self._assembly.parts(C.values)._replace(terms=self._terms(A, restriction))
 
-    def _terms(self, A: NodeMatrix) -> np.ndarray:
-        restriction, coarse = self._restriction, self._coarse
-        shares = np.zeros((restriction.size, restriction.values.shape[1]))
+    def _terms(self, A: NodeMatrix, restriction: BlockRows) -> np.ndarray:
+        coarse, shares = self._coarse, np.zeros((restriction.size, restriction.values.shape[1]))
         _weigh_squares(*restriction, A.terms, shares)
         names = self._names[: len(shares)]
         names, shares = route(A.team, coarse.owner_of(names), names, shares)
@@ -122,10 +127,10 @@ class Assembly:
         self._outside, self._halo = (pointers, places[self._order].astype(np.uint32)), Halo(coarse, ghosts)
 
     def parts(self, blocks: np.ndarray) -> Parts:
-        sums = np.zeros((self._count, *blocks.shape[1:]))
-        add_blocks(blocks, self._places[: len(blocks)], self._flipped, sums)
+        sums, width = np.zeros((self._count, *blocks.shape[1:])), any_width(blocks.shape[1])
+        add_blocks(blocks, self._places[: len(blocks)], self._flipped, width, sums)
         (arrived,) = route(self._team, self._owners, blocks[self._away])
-        add_blocks(arrived, self._places[len(blocks) :], self._arrived_flipped, sums)
+        add_blocks(arrived, self._places[len(blocks) :], self._arrived_flipped, width, sums)
         diagonal, crossing = sums[self._diagonal], sums[self._crossing]
         (mirrored,) = route(self._team, self._mirrors, crossing.swapaxes(1, 2))
         outside = BlockRows(*self._outside, np.ascontiguousarray(np.concatenate([crossing, mirrored])[self._order]))

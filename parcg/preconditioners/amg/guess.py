@@ -80,9 +80,9 @@ def _signs(A: NodeMatrix, scales: np.ndarray) -> np.ndarray:
         _join(*A.lower, scales, least, trees, signs)
 
     # Each tree takes the lowest name that it hears of, and the sign that suits the couplings that brought it.
-    rows, columns, values = A.outside.row_numbers(), A.outside.columns, A.outside.values.ravel()
+    rows, columns, values = np.repeat(np.arange(A.size), np.diff(A.outside.pointers)), *A.outside[1:]
     border, tree = np.unique(trees[rows], return_inverse=True)
-    values = values * (signs * scales)[rows] * A.halo.fetch(signs * scales)[columns]
+    values = values.ravel() * (signs * scales)[rows] * A.halo.fetch(signs * scales)[columns]
     states = np.column_stack([np.arange(A.size) + A.nodes.owned.start, np.ones(A.size, np.int64)])
     for _ in range(_MOST_ROUNDS):
         names, flips = A.halo.fetch(states[trees])[columns].T

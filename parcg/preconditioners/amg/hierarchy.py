@@ -39,14 +39,16 @@ def coarsen(
     for depth in count(1):
         if smoother is None or depth == _MOST_LEVELS:
             break
+        A.lower = A.lower.of_rows(np.arange(0))  # the smoother has it now
         most = 0.0  # stays so if nothing is proposed, which no second try would mend
         for choice, (P, nodes, coarse_candidates) in islice(enumerate(coarsening(A, candidates)), skipped, None):  # noqa: B007
             rows = nodes.global_size * candidates.shape[2]
             while stride < A.team.size and rows * stride < _ROWS_A_RANK * A.team.size:
                 stride *= 2
-            coarse = on_fewer_ranks(nodes, stride)
+            firsts = np.minimum(-(-np.arange(A.team.size + 1) // stride) * stride, A.team.size)
+            coarse = Ownership(A.team, nodes.starts[firsts])  # every stride-th rank takes over those up to the next
             most = (_SECOND_TRY_SHARE if is_second_try and not choice else _SHARE) * allowed
-            below = Galerkin(A, P, coarse).product(A, most)
+            below = Galerkin(coarse).product(A, P, most)
             if below and below.nonzeros() <= most:
                 break
         else:
@@ -66,9 +68,3 @@ def coarsen(
 def smoother_of(A: NodeMatrix) -> Smoother | None:
     """None for a level that is solved directly. Collective."""
     return None if A.global_rows <= DIRECT_ROWS and np.count_nonzero(np.diff(A.nodes.starts)) == 1 else Smoother(A)
-
-
-def on_fewer_ranks(nodes: Ownership, stride: int) -> Ownership:
-    """Every `stride`-th rank takes over the nodes of those up to the next."""
-    ranks = np.arange(nodes.team.size + 1)
-    return Ownership(nodes.team, nodes.starts[np.minimum(-(-ranks // stride) * stride, nodes.team.size)])

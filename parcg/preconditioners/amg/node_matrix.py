@@ -11,7 +11,7 @@ from parcg.compiled import kernel
 from parcg.linalg.arrays import numbered
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
-from parcg.preconditioners.amg.block_rows import BlockRows, any_width, empty_rows, trimmed
+from parcg.preconditioners.amg.block_rows import BlockRows, any_width, empty_rows, release_free_pages
 from parcg.preconditioners.lanczos import extreme_eigenvalues
 
 NEGLIGIBLE = 1e-13  # an energy this small, relative to the terms it was summed from, is rounding
@@ -40,6 +40,7 @@ class NodeMatrix:
 
     def __init__(self, parts: Parts, whole: bool = True) -> None:
         lower, diagonal, outside, halo, terms = parts
+        release_free_pages(2 * lower.values.nbytes)
         self.lower, self.outside, self.halo, self.nonzeros = lower, outside, halo, parts.nonzeros()
         self.size, self.block_size = diagonal.shape[:2]
         self.nodes, self.team, self.is_coarse = halo.ownership, halo.team, terms is not None
@@ -57,7 +58,13 @@ class NodeMatrix:
         ghosts_below = int(np.searchsorted(halo.ghosts, self.nodes.owned.start))
         cursors = np.zeros(self.size, np.int64)
         _mirror(*lower, diagonal, *outside, ghosts_below, whole, lower.widths[0], cursors, self.middles, *full)
-        self.full = trimmed(full)
+        self.full = full.trimmed()
+
+    def halve(self) -> None:
+        """Keeps only H, as if not `whole`: the Galerkin product reads no more, and needs the room."""
+        self.full = self.full.of_rows(slice(-1), self.middles)
+        self.middles = self.full.pointers[1:]
+        release_free_pages(2 * self.full.values.nbytes)
 
     @cached_property
     def hubs(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from parcg.compiled.simd import load, spread, store, zeros
 from parcg.parallel.halo import Halo
 from parcg.parallel.ownership import Ownership
 from parcg.preconditioners.amg.aggregation import aggregate
-from parcg.preconditioners.amg.block_rows import BlockRows, empty_rows, trimmed
+from parcg.preconditioners.amg.block_rows import BlockRows, empty_rows
 from parcg.preconditioners.amg.node_matrix import NodeMatrix, local_places
 from parcg.preconditioners.amg.strength import strong_couplings
 from parcg.preconditioners.amg.tentative import fit_candidates
@@ -78,15 +78,18 @@ def _proposals(A: NodeMatrix, candidates: np.ndarray, threshold: float, mutual: 
     by_row = candidates.shape[1:] == (1, 1)
     radius, candidates = 1.0 if by_row else A.spectral_radius, A.with_ghosts(candidates)
     sums, seen_by = np.zeros((len(fits) + 1, *candidates.shape[1:])), np.empty(len(fits), np.int32)
+    shares = strength.shares
+    del strength, membership
     for longest in (_LONGEST_ROW, 0):
         limits = np.full(A.size, longest, np.uint8)
         limits[A.hubs], seen_by[:] = 0, -1
         P = empty_rows(A.size, len(A.full.columns), *candidates.shape[1:])
         _smooth(
-            *A.full, strength.shares, A.roots, candidates, places, fits, limits, radius, by_row, *P.widths, sums,
-            seen_by, *P,
-        )  # fmt: skip
-        yield Proposal(Prolongation(trimmed(P), coarse_nodes), aggregates, coarse_candidates)
+            *A.full, shares, A.roots, candidates, places, fits, limits, radius, by_row, *P.widths, sums, seen_by, *P
+        )
+        shares = shares[:0].copy()  # an unsmoothed row reads neither these nor Hᵀ
+        A.halve()
+        yield Proposal(Prolongation(P.trimmed(), coarse_nodes), aggregates, coarse_candidates)
 
 
 @kernel
@@ -102,7 +105,7 @@ def _smooth(
         own, pull = membership[row], 0.0
         for entry in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
             column = np.int64(columns[entry])
-            strong = shares[entry] > 0
+            strong = limits[row] > 0 and shares[entry] > 0
             target = membership[column] if strong or own < 0 else own
             if target < 0:
                 continue

@@ -12,7 +12,10 @@ from parcg.compiled import kernel
 from parcg.compiled.calls import Program
 from parcg.compiled.simd import load, spread, store, zeros
 from parcg.linalg.arrays import mix_bits
+from parcg.linalg.distributed import DistributedMatrix
 from parcg.linalg.linear_map import LinearMap
+from parcg.linalg.storage.triangle import LocalRows
+from parcg.preconditioners.amg.block_rows import release_free_pages
 
 _MOST_STEPS = 12
 _SETTLED = 0.2  # of the eigenvalues' logarithm: the fall that is still to come
@@ -51,8 +54,20 @@ def trial(A: LinearMap, M: LinearMap, b: np.ndarray, steps: int = 10) -> Trial:
     return team.broadcast(Trial(energy, lowest))
 
 
+def untied_diagonal(A: DistributedMatrix, nodes: np.ndarray) -> np.ndarray:
+    """What is left of each diagonal entry when the most tightly coupled unknown of another node is free to follow.
+
+    With the diagonal itself for masses, the lowest modes would all sit at the penalty springs.
+    """
+    nodes, inverses = (np.concatenate([own, A.halo.fetch(own)]) for own in (nodes, 1 / A.diagonal))
+    _tightest(A.lower(), 0, nodes, inverses, ties := np.zeros(len(nodes)))
+    _tightest(A.ghost_rows(), size := len(A.diagonal), nodes, inverses, ties)
+    return np.maximum(A.diagonal - ties[:size], 1e-12 * A.diagonal)
+
+
 def lowest_modes(A: LinearMap, M: LinearMap, masses: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
     """Columns nearer to the lowest of A x = λ diag(masses) x, by Knyazev's LOBPCG (2001), and how many times λ fell."""
+    release_free_pages(6 * start.nbytes)
     team, count, work, levels = A.ownership.team, start.shape[1], np.empty_like(start), []
     vectors = np.zeros((2, 3, *start.shape))  # the iterates, their last changes and the new directions; A times those
     products = np.zeros((2, 3 * count, 3 * count))  # among the three, through the masses and through A
@@ -92,6 +107,16 @@ def _ritz_pairs(gram: np.ndarray, energies: np.ndarray, count: int) -> tuple[np.
     orthonormal = axes[:, kept] / np.sqrt(lengths[kept]) * scales[:, None]
     values, vectors = np.linalg.eigh(orthonormal.T @ energies @ orthonormal)
     return (values[:count], orthonormal @ vectors[:, :count]) if len(values) >= count else None
+
+
+@kernel
+def _tightest(A: LocalRows, offset: int, nodes: np.ndarray, inverses: np.ndarray, ties: np.ndarray) -> None:
+    for row in range(len(A.pointers) - 1):
+        for entry in range(np.uint64(A.pointers[row]), np.uint64(A.pointers[row + 1])):
+            column, value = np.uint64(offset + A.columns[entry]), A.values[entry]
+            if nodes[column] != nodes[row]:
+                ties[row] = max(ties[row], value * inverses[column] * value)
+                ties[column] = max(ties[column], value * inverses[row] * value)
 
 
 @kernel
