@@ -59,13 +59,6 @@ class Amg(Cycle):
         super().refresh()
         self._trial, self._values_read = None, self._A.version
 
-    def improve(self) -> bool:
-        """One more round of the search, and a new hierarchy. False if it gained nothing: the old one then stays."""
-        with np.errstate(all="ignore"):
-            if self._values_read != self._A.version:
-                self.refresh()
-            return not self._is_settled and self._improve()
-
     def describe(self) -> str:
         return super().describe() + f"\nnear-null vectors from {self.rounds} round(s) of search" * (self.rounds > 0)
 
@@ -76,7 +69,7 @@ class Amg(Cycle):
         # With no more vectors than a node has unknowns, a structure's rotations may be missing.
         if self._searches_unasked and self._start is not None and self._start.shape[2] <= self._finest.size > 1:
             while not self._is_settled and self._tried().lowest < _POOR:
-                self._improve()
+                self.improve()
 
     def _tried(self) -> Trial:
         if self._trial is None:
@@ -85,7 +78,13 @@ class Amg(Cycle):
             self._trial = trial(self._A, self, load, steps=6)
         return self._trial
 
-    def _improve(self) -> bool:
+    @np.errstate(all="ignore")
+    def improve(self) -> bool:
+        """One more round of the search, and a new hierarchy. False if it gained nothing: the old one then stays."""
+        if self._values_read != self._A.version:
+            self.refresh()
+        if self._is_settled:
+            return False
         count = min(2**self._finest.size, 8)  # more would make the coarse levels too dense
         masses = untied_diagonal(self._A, self._finest.node_numbers())
         if self._modes is None:

@@ -48,8 +48,7 @@ def coarsen(
             firsts = np.minimum(-(-np.arange(A.team.size + 1) // stride) * stride, A.team.size)
             coarse = Ownership(A.team, nodes.starts[firsts])  # every stride-th rank takes over those up to the next
             most = (_SECOND_TRY_SHARE if is_second_try and not choice else _SHARE) * allowed
-            below = Galerkin(coarse).product(A, P, most)
-            if below and below.nonzeros() <= most:
+            if (below := Galerkin(coarse).product(A, P, most)) and below.nonzeros() <= most:
                 break
         else:
             if most and has_dense_level:

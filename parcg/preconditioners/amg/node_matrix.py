@@ -44,6 +44,7 @@ class NodeMatrix:
         self.lower, self.outside, self.halo, self.nonzeros = lower, outside, halo, parts.nonzeros()
         self.size, self.block_size = diagonal.shape[:2]
         self.nodes, self.team, self.is_coarse = halo.ownership, halo.team, terms is not None
+        self.global_rows = self.nodes.global_size * self.block_size
 
         own = np.einsum("nii->ni", diagonal)
         if terms is not None:  # an unknown with no energy, such as a whole floating part, is left alone
@@ -86,10 +87,6 @@ class NodeMatrix:
 
         unknowns = np.arange(self.nodes.owned.start * size, self.nodes.owned.stop * size)
         return extreme_eigenvalues(apply, unknowns, self.team, steps=4)[1]
-
-    @property
-    def global_rows(self) -> int:
-        return self.nodes.global_size * self.block_size
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
         """An item for each column of `full`, from one for each owned node. Collective."""
