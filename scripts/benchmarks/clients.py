@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from statistics import median
 from time import perf_counter
 
 import numpy as np
@@ -54,13 +55,13 @@ def run(selection: Selection) -> None:
 
 
 def _seconds(entrant: Callable[[], np.ndarray], expected: np.ndarray) -> float:
-    """The least of the runs that start within 2 s, at most 3. Answers that disagree end the benchmark."""
+    """The median of the runs that start within 2 s, at most 3. Answers that disagree end the benchmark."""
     seconds: list[float] = []
     while len(seconds) < 3 and sum(seconds) < 2:
         began, answer = perf_counter(), entrant()
         seconds.append(perf_counter() - began)
         assert np.linalg.norm(answer - expected) <= 1e-4 * np.linalg.norm(expected), entrant
-    return min(seconds)
+    return median(seconds)
 
 
 def _in_dolfinx(*arguments: object) -> dict:
