@@ -45,6 +45,7 @@ esac
 srun --mpi="$mpi" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=60 \
   python -m parcg.run "$@" --resume &
 child=$!
+((warned || ended)) && pass_on $child  # a signal came before there was one
 
 # bash runs traps only while it waits for a background command, and each trap cuts the wait short.
 woken=1

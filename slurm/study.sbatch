@@ -35,6 +35,7 @@ trap 'ended=1 woken=1; [[ $child ]] && pass_on $child' TERM
 
 python -m parcg.cli scale "$@" &
 child=$!
+((warned || ended)) && pass_on $child  # a signal came before there was one
 
 # bash runs traps only while it waits for a background command, and each trap cuts the wait short.
 woken=1

@@ -95,6 +95,13 @@ def test_elasticity_from_the_matrix_alone(comm, order):
     assert iterations(whole, A, solver, comm) <= 28
 
 
+def test_nodes_whose_unknowns_come_in_varying_order(comm):
+    A = distribute(whole := exported(2, "random")[0], comm)
+    b = np.random.default_rng(0).normal(size=whole.shape[0])
+    result = parcg.solve(A, b[A.owned], preconditioner="amg")
+    assert result.converged and result.iterations <= 40
+
+
 def test_a_shell_from_the_matrix_alone(comm):
     whole = sparse.csr_array(structure_models.plate(32)[0])
     A, solver = set_up(whole, comm)

@@ -29,6 +29,7 @@ trap 'ended=1 woken=1; [[ $child ]] && pass_on $child' TERM
 
 {launch} &
 child=$!
+((warned || ended)) && pass_on $child  # a signal came before there was one
 
 # bash runs traps only while it waits for a background command, and each trap cuts the wait short.
 woken=1

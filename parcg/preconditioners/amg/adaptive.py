@@ -87,9 +87,10 @@ class Amg(Cycle):
             return False
         count = min(2**self._finest.size, 8)  # more would make the coarse levels too dense
         masses = untied_diagonal(self._A, self._finest.node_numbers())
+        is_first = self._modes is None
         if self._modes is None:
             self._modes = noise(self._numbering.user_indices(), count) / np.sqrt(self._A.diagonal)[:, None]
-        self._modes, fall = lowest_modes(self._A, self, masses, self._modes)
+        self._modes, fall = lowest_modes(self._A, self, masses, self._modes, is_first)
         self._vectors.pop(count, None)
         self._finest.free_buffers()
         self._is_settled = True

@@ -65,8 +65,13 @@ def untied_diagonal(A: DistributedMatrix, nodes: np.ndarray) -> np.ndarray:
     return np.maximum(A.diagonal - ties[:size], 1e-12 * A.diagonal)
 
 
-def lowest_modes(A: LinearMap, M: LinearMap, masses: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
-    """Columns nearer to the lowest of A x = λ diag(masses) x, by Knyazev's LOBPCG (2001), and how many times λ fell."""
+def lowest_modes(
+    A: LinearMap, M: LinearMap, masses: np.ndarray, start: np.ndarray, is_first: bool
+) -> tuple[np.ndarray, float]:
+    """Columns nearer to the lowest of A x = λ diag(masses) x, by Knyazev's LOBPCG (2001), and how many times λ fell.
+
+    Only the first round ends early. If another is needed, what looked settled was a cycle too poor to make progress.
+    """
     release_free_pages(6 * start.nbytes)
     team, count, work, levels = A.ownership.team, start.shape[1], np.empty_like(start), []
     vectors = np.zeros((2, 3, *start.shape))  # the iterates, their last changes and the new directions; A times those
@@ -85,7 +90,7 @@ def lowest_modes(A: LinearMap, M: LinearMap, masses: np.ndarray, start: np.ndarr
         change = np.hstack([weights, weights * (np.arange(3 * count) >= count)[:, None]])
         products[:, :-count, :-count] = change.T @ products @ change
         levels.append(team.broadcast(np.log(values.clip(1e-15)).mean()))
-        if len(levels) > _MOST_STEPS or _is_settled(-np.diff(levels)):
+        if len(levels) > _MOST_STEPS or (is_first and _is_settled(-np.diff(levels))):
             return vectors[0, 0].copy(), np.exp(levels[0] - levels[-1])
         precondition()
 
