@@ -95,11 +95,15 @@ def test_elasticity_from_the_matrix_alone(comm, order):
     assert iterations(whole, A, solver, comm) <= 28
 
 
-def test_nodes_whose_unknowns_come_in_varying_order(comm):
-    A = distribute(whole := exported(2, "random")[0], comm)
-    b = np.random.default_rng(0).normal(size=whole.shape[0])
-    result = parcg.solve(A, b[A.owned], preconditioner="amg")
-    assert result.converged and result.iterations <= 40
+def test_a_fine_mesh_whose_nodes_have_their_unknowns_in_varying_order(comm):
+    skfem = pytest.importorskip("skfem")
+    from skfem.models.elasticity import linear_elasticity
+
+    mesh = skfem.MeshTri.init_tensor(np.linspace(0, 10, 241), np.linspace(0, 1, 37))
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTriP1()))
+    free = np.random.default_rng(0).permutation(np.flatnonzero(basis.doflocs[0] > 0))
+    whole = sparse.csr_array(linear_elasticity(0.6, 0.4).assemble(basis))[free][:, free]
+    assert iterations(whole, *set_up(whole, comm), comm) <= 45
 
 
 def test_a_shell_from_the_matrix_alone(comm):
