@@ -31,9 +31,9 @@ def run(selection: Selection) -> None:
         ]
         steps.add(case.name, *cells, seconds.ratio("pipelined", "classic"))
         rows.append([case.name, *_solves(case, A)])
-    heading = "Matrix, rows a rank", "Jacobi", "PETSc cg", "Ratio", "amg", "hypre or GAMG", "Ratio"
+    heading = "Matrix, rows a rank", "Jacobi", "PETSc cg", "Ratio", "Cold", "amg", "hypre or GAMG", "Ratio", "Cold"
     title = f"Milliseconds for a solve to {_RTOL:g} with the default method"
-    solves = Table(title, *heading, "Ratio with set-up", visible=team.is_root)
+    solves = Table(title, *heading, "With set-up", visible=team.is_root)
     for row in rows:
         solves.add(*row)
 
@@ -47,12 +47,15 @@ def _solves(case: Case, A: parcg.Matrix) -> list[object]:
         name: partial(_seconds, parcg.Solver(A, preconditioner=name, rtol=_RTOL).solve, b) for name in ("jacobi", "amg")
     }
     trials |= {"cg": _petsc_solve(case), "multigrid": _fastest([_petsc_solve(case, **each) for each in rivals])}
-    alone = medians(trials, _rounds(case))
+    # Each runs twice in a row: first on caches that the others have filled, then as in a time loop.
+    alone = medians({(name, k): trial for name, trial in trials.items() for k in ("cold", "warm")}, _rounds(case))
     rival = _fastest([partial(race.petsc, "rival", **each) for each in rivals])
     whole = medians({"amg": partial(race.ours, "amg", preconditioner="amg"), "rival": rival}, _rounds(case) // 3)
-    jacobi = 1e3 * alone["jacobi"], 1e3 * alone["cg"], alone.ratio("cg", "jacobi")
-    multigrid = 1e3 * alone["amg"], 1e3 * alone["multigrid"], alone.ratio("multigrid", "amg")
-    return [*jacobi, *multigrid, whole.ratio("rival", "amg")]
+    cells: list[object] = []
+    for ours, theirs in (("jacobi", "cg"), ("amg", "multigrid")):
+        cells += [1e3 * alone[ours, "warm"], 1e3 * alone[theirs, "warm"]]
+        cells += [alone.ratio((theirs, state), (ours, state)) for state in ("warm", "cold")]
+    return [*cells, whole.ratio("rival", "amg")]
 
 
 def _rounds(case: Case) -> int:

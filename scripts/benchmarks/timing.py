@@ -45,6 +45,7 @@ def medians(trials: Mapping[Key, Callable[[], float]], repeats: int, warm_up: bo
 
 def per_iteration(run: Callable[[int], int], iterations: int) -> float:
     """`run(limit)` returns the iterations it did. Subtracting a run of one takes out the start and the end."""
+    run(1)  # or only the short run would pay for what the last trial pushed out of the caches
     (short, first), (long, last) = timed(run, 1), timed(run, iterations + 1)
     return (long - short) / (last - first)
 
