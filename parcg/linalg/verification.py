@@ -31,9 +31,9 @@ class ProductCheck:
         size, first = rows.shape[0], numbering.user.owned.start >> is_complex
         columns, numbers = rows.indices, np.arange(first, first + size)
         if size < rows.shape[1]:  # each entry in another rank's column gets a place of its own after the owned ones
-            outside = np.flatnonzero((columns < first) | (columns >= first + size))
-            index = columns.dtype if max(first, len(outside)) + size < 2**31 else np.int64
-            columns, numbers = np.subtract(columns, first, dtype=index), np.append(numbers, columns[outside])
+            columns = np.subtract(columns, first, dtype=columns.dtype if max(first, rows.nnz) + size < 2**31 else int)
+            outside = np.flatnonzero(columns.view(f"u{columns.itemsize}") >= size)  # as are the negative ones
+            numbers = np.append(numbers, rows.indices[outside])
             columns[outside] = np.arange(size, len(numbers))
         self._x = _random(numbers) + 1j * _random(~numbers) if is_complex else _random(numbers)
         self._working = numbering.to_working(real_view(self._x[:size]) if is_complex else self._x[:size])

@@ -66,7 +66,11 @@ def find_nodes(A: NodeMatrix, numbering: Numbering) -> Nodes | None:
     room = size if (size := usual_size()) > 1 else 3
     if A.team.any(len(short := np.flatnonzero(coupled & (sizes < room)))):
         keys, partners = keys + (np.minimum(sizes, room) << 56), short.copy()
-        _most_alike(*A.full[:2], *map(A.with_ghosts, (sketches, keys, sizes)), room, partners)
+        graph, lone = (*A.full[:2], *map(A.with_ghosts, (sketches, keys, sizes)), room), short[sizes[short] == 1][::64]
+        _most_alike(*graph, found := lone.copy())  # a cheap look: in a scalar mesh most rows stay alone
+        if 2 * 64 * A.team.sum(np.count_nonzero(found == lone)) > A.global_rows + 128 * A.team.size:
+            return None
+        _most_alike(*graph, partners)
         for _ in range(2):
             keys[short] = np.maximum(keys[short], A.with_ghosts(keys)[partners])
         firsts, places, sizes = _grouped(keys, numbers, A.nodes)
