@@ -97,7 +97,8 @@ def petsc_trial(
         petsc.ksp.solve(b, x)
         return petsc.ksp.getIterationNumber()
 
-    return partial(per_iteration, iterate, iterations or _iterations(case))
+    least = 4 if method == "pipelcg" else 1  # it never ends if the limit is within its pipeline
+    return partial(per_iteration, iterate, iterations or _iterations(case), least)
 
 
 def _in_blocks(case: Case, kind: str) -> PETSc.Mat:

@@ -43,10 +43,10 @@ def medians(trials: Mapping[Key, Callable[[], float]], repeats: int, warm_up: bo
     return Medians(rounds[warm_up:])
 
 
-def per_iteration(run: Callable[[int], int], iterations: int) -> float:
-    """`run(limit)` returns the iterations it did. Subtracting a run of one takes out the start and the end."""
-    run(1)  # or only the short run would pay for what the last trial pushed out of the caches
-    (short, first), (long, last) = timed(run, 1), timed(run, iterations + 1)
+def per_iteration(run: Callable[[int], int], iterations: int, least: int = 1) -> float:
+    """`run(limit)` returns the iterations it did. Subtracting a short run takes out the start and the end."""
+    run(least)  # or only the short run would pay for what the last trial pushed out of the caches
+    (short, first), (long, last) = timed(run, least), timed(run, iterations + least)
     return (long - short) / (last - first)
 
 
